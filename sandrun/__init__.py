@@ -1,0 +1,18 @@
+"""sandrun runs strangers' code on a Linux host, isolated, and signs a receipt for each result.
+
+The packages import in one direction:
+
+    cli           the `sandrun` command
+    service       start-up: the root process, and the API process that it forks
+    api           HTTP and WebSocket routes
+    jobs          manifests, uploads, quotas, the queue, logs, outputs, receipts
+    environments  which interpreters and files a job finds
+    sandbox       the launcher, fork servers and the sandboxes themselves
+
+accounts, storage, config, clock, documents and errors serve those above them.
+
+Only the names in `__all__` are an interface. All else is internal and may change.
+"""
+
+__version__ = "0.1.0"
+__all__ = ["__version__"]

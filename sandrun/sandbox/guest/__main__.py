@@ -1,0 +1,40 @@
+"""Warms up the interpreter, then hands it to the C helper's loop."""
+
+import functools
+import gc
+import marshal
+import os
+import sys
+
+from . import _helper
+from .shutdown import Shutdown
+from .start import Starter
+
+CHANNEL = 3
+
+
+def main() -> None:
+    seccomp, preload = marshal.loads(os.read(CHANNEL, 1 << 17))
+    shutdown = Shutdown()
+    del sys.path[0]
+    for name in preload:
+        __import__(name)
+    if len(os.listdir("/proc/self/task")) != 1:
+        sys.exit("a preloaded module started a thread, which would not survive a fork")
+
+    starter = Starter()
+    shutdown.spare_loaded_modules()
+    # A collection in a job would otherwise write to, and so copy, every page of these objects.
+    gc.collect()
+    gc.freeze()
+    os.write(CHANNEL, b"serving")
+
+    # A script must find no frame beneath its own. The interpreter calls the exception hook after
+    # it has unwound them all, and neither partial() nor serve() adds one.
+    sys.excepthook = functools.partial(
+        _helper.serve, CHANNEL, seccomp, starter.wait_for_job, shutdown.script_ended
+    )
+    raise RuntimeError("unwinding the stack")
+
+
+main()

@@ -1,0 +1,189 @@
+"""The root process's work: it makes and removes sandboxes at the API process's request.
+
+It never sees a job's data. It trusts the API process no further than `protocol` allows.
+"""
+
+import itertools
+import logging
+import os
+import socket
+import stat
+from collections.abc import Mapping
+from contextlib import suppress
+
+import msgspec
+
+from sandrun.config import MB
+from sandrun.errors import SandboxError
+from sandrun.sandbox import kernel, protocol
+from sandrun.sandbox.cgroups import Cgroups, JobGroup
+from sandrun.sandbox.forkserver import ForkServer
+from sandrun.sandbox.protocol import Done, Failed, Prepare, Prepared, Release, Resize, Size, Unlock
+from sandrun.sandbox.runtime import Runtime
+from sandrun.sandbox.seccomp import compile_filter
+from sandrun.sandbox.slot import Slot
+
+log = logging.getLogger(__name__)
+
+# native/init.c mounts these where the job expects them.
+_WRITABLE_DIRECTORIES = ("work", "home", "tmp", "shm")
+
+
+class _Lease(msgspec.Struct):
+    """What the launcher holds for one sandbox."""
+
+    uid_offset: int
+    group: JobGroup
+    tmpfs: int = -1
+
+
+class Launcher:
+    def __init__(
+        self, runtimes: Mapping[str, Runtime], cgroups: Cgroups, slot: Slot, largest: Size
+    ) -> None:
+        self._runtimes = runtimes
+        self._cgroups = cgroups
+        self._slot = slot
+        self._largest = largest
+        self._seccomp = compile_filter()
+        self._servers: dict[str, ForkServer] = {}
+        self._leases: dict[int, _Lease] = {}
+        self._numbers = itertools.count(1)
+
+    def serve(self, channel: socket.socket) -> None:
+        """Answers requests until the API process hangs up, then ends every sandbox."""
+        try:
+            with suppress(ConnectionError):
+                while self._answer_one(channel):
+                    pass
+        finally:
+            for server in self._servers.values():
+                server.stop()
+
+    def _answer_one(self, channel: socket.socket) -> bool:
+        packet, received = protocol.receive(channel)
+        if not packet:
+            return False
+        handed_over: list[int] = []
+        try:
+            answer = self._handle(packet, received, handed_over)
+            if answer is not None:
+                fds = handed_over if isinstance(answer, Prepared) else []
+                protocol.send(channel, msgspec.msgpack.encode(answer), fds)
+        finally:
+            _close(received + handed_over)
+        return True
+
+    def _handle(
+        self, packet: bytes, received: list[int], handed_over: list[int]
+    ) -> protocol.Answer | None:
+        try:
+            match msgspec.msgpack.decode(packet, type=protocol.Request):
+                case Prepare(runtime, size):
+                    return self._prepare(runtime, self._checked(size), handed_over)
+                case Resize(number, size):
+                    self._resize(self._lease(number), self._checked(size))
+                case Unlock(number):
+                    self._unlock(self._lease(number), received)
+                case Release(number):
+                    self._release(number)
+                    return None
+        except (OSError, SandboxError, msgspec.DecodeError) as error:
+            return Failed(str(error)[:1000])
+        return Done()
+
+    def _checked(self, size: Size) -> Size:
+        if size.memory_mb > self._largest.memory_mb or size.storage_mb > self._largest.storage_mb:
+            raise SandboxError("the job's limits are above the highest that the settings allow")
+        return size
+
+    def _lease(self, number: int) -> _Lease:
+        if number not in self._leases:
+            raise SandboxError("no such sandbox")
+        return self._leases[number]
+
+    def _prepare(self, runtime: str, size: Size, ours: list[int]) -> Prepared:
+        if runtime not in self._runtimes:
+            raise SandboxError("no such runtime")
+        number = next(self._numbers)
+        lease = self._leases[number] = _Lease(self._slot.lend_uid(), self._cgroups.job(number))
+        uid = self._slot.base_uid + lease.uid_offset
+        theirs: list[int] = []
+        entrances: list[int] = []
+        try:
+            lease.group.create(size.memory_mb)
+            lease.tmpfs = kernel.create_tmpfs(size.storage_mb * MB, protocol.INODES)
+            _open_channels(uid, ours, theirs)
+            ours.append(_furnish(lease.tmpfs, uid))
+            gauges = lease.group.open_gauges(ours)
+            lease.group.open_entrances(self._slot.base_uid, entrances)
+            self._order(runtime, lease.uid_offset, [*theirs, lease.tmpfs, *entrances])
+        except BaseException:
+            self._release(number)
+            raise
+        finally:
+            _close(theirs + entrances)
+        return Prepared(number, self._cgroups.version, gauges)
+
+    def _order(self, runtime: str, uid_offset: int, fds: list[int]) -> None:
+        if runtime in self._servers:
+            try:
+                return self._servers[runtime].order(uid_offset, fds)
+            except (ConnectionError, TimeoutError):
+                last_words = self._servers.pop(runtime).stop()
+                log.warning("the fork server of %s died; starting another. %s", runtime, last_words)
+        server = self._servers[runtime] = ForkServer(
+            self._runtimes[runtime], self._cgroups, self._slot.base_uid, self._seccomp
+        )
+        return server.order(uid_offset, fds)
+
+    def _resize(self, lease: _Lease, size: Size) -> None:
+        lease.group.limit_memory(size.memory_mb)
+        kernel.resize_tmpfs(lease.tmpfs, size.storage_mb * MB)
+
+    def _unlock(self, lease: _Lease, fds: list[int]) -> None:
+        for fd in fds:
+            file = os.fstat(fd)
+            plain = stat.S_ISREG(file.st_mode) or stat.S_ISDIR(file.st_mode)
+            if not plain or file.st_dev != os.fstat(lease.tmpfs).st_dev:
+                raise SandboxError("that is not a file or a directory of this sandbox")
+            os.chmod(f"/proc/self/fd/{fd}", 0o555)  # fchmod refuses an O_PATH descriptor
+
+    def _release(self, number: int) -> None:
+        lease = self._leases.pop(number, None)
+        if lease is None:
+            return
+        if lease.tmpfs >= 0:
+            os.close(lease.tmpfs)
+        try:
+            lease.group.remove()
+        except OSError as error:
+            log.error("a sandbox could not be emptied, so its uid stays retired: %s", error)
+        else:
+            self._slot.return_uid(lease.uid_offset)
+
+
+def _open_channels(uid: int, ours: list[int], theirs: list[int]) -> None:
+    """Appends the two ends of the report and start sockets, stdout and stderr."""
+    for _ in range(2):
+        near, far = protocol.socket_pair()
+        ours.append(near.detach())
+        theirs.append(far.detach())
+    for _ in range(2):
+        reader, writer = os.pipe()
+        ours.append(reader)
+        theirs.append(writer)
+        os.fchown(writer, uid, uid)  # or the job couldn't open /dev/stdout
+
+
+def _furnish(tmpfs: int, uid: int) -> int:
+    """Makes the job's directories in a tmpfs that no job has touched, and opens `work`."""
+    for name in _WRITABLE_DIRECTORIES:
+        os.mkdir(name, 0o755, dir_fd=tmpfs)
+        os.chown(name, uid, uid, dir_fd=tmpfs)
+    return os.open("work", os.O_PATH | os.O_DIRECTORY, dir_fd=tmpfs)
+
+
+def _close(fds: list[int]) -> None:
+    for fd in fds:
+        os.close(fd)

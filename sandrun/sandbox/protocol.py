@@ -1,0 +1,90 @@
+"""All that the API process can ask of the launcher. No message holds a path or a command.
+
+Each request is one packet on a SOCK_SEQPACKET pair. All but Release are answered, in order.
+"""
+
+import array
+import socket
+from collections.abc import Sequence
+from typing import Annotated
+
+from msgspec import Meta, Struct
+
+MAX_PACKET = 4096
+MAX_FDS = 16
+
+TASKS = 128
+INODES = 25_000
+
+Megabytes = Annotated[int, Meta(ge=1, le=1_000_000_000)]
+
+
+class Size(Struct, frozen=True, array_like=True):
+    memory_mb: Megabytes
+    storage_mb: Megabytes
+
+
+class Prepare(Struct, tag=True, array_like=True):
+    """Makes a sandbox. The answer is Prepared."""
+
+    runtime: Annotated[str, Meta(max_length=100)]
+    size: Size
+
+
+class Resize(Struct, tag=True, array_like=True):
+    sandbox: int
+    size: Size
+
+
+class Unlock(Struct, tag=True, array_like=True):
+    """Makes readable the attached file or directory, which must lie in the sandbox's tmpfs."""
+
+    sandbox: int
+
+
+class Release(Struct, tag=True, array_like=True):
+    """Removes a sandbox, killing whatever is left in it."""
+
+    sandbox: int
+
+
+class Prepared(Struct, tag=True, array_like=True):
+    """Comes with descriptors: report, start, stdout, stderr, /work, then those of `gauges`."""
+
+    sandbox: int
+    cgroup_version: int
+    gauges: list[str]
+
+
+class Done(Struct, tag=True, array_like=True):
+    pass
+
+
+class Failed(Struct, tag=True, array_like=True):
+    cause: str
+
+
+Request = Prepare | Resize | Unlock | Release
+Answer = Prepared | Done | Failed
+
+
+def socket_pair() -> tuple[socket.socket, socket.socket]:
+    return socket.socketpair(socket.AF_UNIX, socket.SOCK_SEQPACKET)
+
+
+def send(channel: socket.socket, data: bytes, fds: Sequence[int] = ()) -> None:
+    rights = [(socket.SOL_SOCKET, socket.SCM_RIGHTS, array.array("i", fds))] if fds else []
+    channel.sendmsg([data], rights, socket.MSG_NOSIGNAL)
+
+
+def receive(channel: socket.socket) -> tuple[bytes, list[int]]:
+    """Returns a packet and its descriptors. The packet is empty once the peer has gone."""
+    fds = array.array("i")
+    space = socket.CMSG_SPACE(MAX_FDS * fds.itemsize)
+    try:
+        data, rights, _, _ = channel.recvmsg(MAX_PACKET, space, socket.MSG_CMSG_CLOEXEC)
+    except ConnectionResetError:
+        return b"", []
+    for _, _, packed in rights:
+        fds.frombytes(packed)
+    return data, fds.tolist()

@@ -1,0 +1,92 @@
+"""Builds the root filesystem that a fork server and all of its jobs see."""
+
+import glob
+import os
+from pathlib import Path
+
+from sandrun.config import MB
+from sandrun.sandbox import _native, kernel
+from sandrun.sandbox.runtime import HOME, USER, WORK, Runtime
+
+GUEST = "/.sandrun"
+HOSTNAME = "sandbox"
+
+SYSTEM = ("/usr", "/bin", "/sbin", "/lib", "/lib32", "/lib64")
+
+# All that runtimes need from the host's /etc. None of it names the host or holds a secret.
+_FROM_ETC = (
+    "alternatives",
+    "fonts",
+    "java-*",
+    "ld.so.cache",
+    "mime.types",
+    "protocols",
+    "python3*",
+    "R",
+    "services",
+    "ssl/certs",
+    "ssl/openssl.cnf",
+)
+_DEVICES = ("null", "zero", "full", "random", "urandom")
+_DIRECTORIES = (WORK, HOME, "/tmp", "/var", "/proc", "/dev/shm")
+_LINKS = {
+    "/dev/fd": "/proc/self/fd",
+    "/dev/stdin": "/proc/self/fd/0",
+    "/dev/stdout": "/proc/self/fd/1",
+    "/dev/stderr": "/proc/self/fd/2",
+    "/etc/localtime": "/usr/share/zoneinfo/UTC",
+    "/etc/mtab": "/proc/self/mounts",
+    "/etc/os-release": "/usr/lib/os-release",
+    "/var/tmp": "/tmp",
+}
+_FILES = {
+    "/etc/passwd": f"{USER}:x:1000:1000::{HOME}:/bin/sh\nnobody:x:65534:65534::/:/bin/false\n",
+    "/etc/group": f"{USER}:x:1000:\nnogroup:x:65534:\n",
+    "/etc/hostname": f"{HOSTNAME}\n",
+    "/etc/hosts": f"127.0.0.1 localhost {HOSTNAME}\n::1 localhost\n",
+    "/etc/nsswitch.conf": "passwd: files\ngroup: files\nhosts: files\n",
+}
+
+
+def _guest_files() -> dict[str, bytes]:
+    package = Path(__file__).with_name("guest")
+    files = {f"{GUEST}/guest/{file.name}": file.read_bytes() for file in package.glob("*.py")}
+    return files | {f"{GUEST}/guest/_helper.abi3.so": Path(_native.__file__).read_bytes()}
+
+
+def enter_root_filesystem(runtime: Runtime) -> None:
+    """Replaces the calling process's view of the files. It must be root, in a new PID namespace."""
+    kernel.isolate_mounts(follow_host=False)
+    os.umask(0o022)
+
+    shown = [*SYSTEM, *(found for name in _FROM_ETC for found in glob.glob(f"/etc/{name}"))]
+    links = _LINKS | {path: os.readlink(path) for path in SYSTEM if os.path.islink(path)}
+    trees = {
+        path: kernel.clone_tree(Path(path), kernel.READ_ONLY)
+        for path in [*shown, *runtime.paths]
+        if os.path.exists(path) and path not in links
+    }
+    for device in _DEVICES:
+        trees[f"/dev/{device}"] = kernel.clone_tree(Path("/dev", device), kernel.DEVICE)
+    files = {path: text.encode() for path, text in _FILES.items()} | _guest_files()
+
+    # Any directory would do to build on: the sources are in hand, and the host sees none of this.
+    root = Path("/tmp")
+    kernel.attach(kernel.create_tmpfs(16 * MB, 1000), root)
+
+    def place(path: str) -> Path:
+        inside = root / path.lstrip("/")
+        inside.parent.mkdir(parents=True, exist_ok=True)
+        return inside
+
+    for path in _DIRECTORIES:
+        place(path).mkdir(exist_ok=True)
+    for path, content in files.items():
+        place(path).write_bytes(content)
+    for path, target in links.items():
+        place(path).symlink_to(target)
+    for path, tree in trees.items():
+        kernel.attach(tree, place(path))
+    # The kernel lets a user namespace mount a /proc only where one is in full view already.
+    kernel.mount_proc(place("/proc"))
+    kernel.enter_root(root)

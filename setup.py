@@ -1,0 +1,5 @@
+"""Builds the C helper. Everything else about the package is in pyproject.toml."""
+
+from setuptools import setup
+
+setup(cffi_modules=["native/build.py:builder"])
