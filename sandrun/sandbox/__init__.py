@@ -11,7 +11,7 @@ In the launcher (root):
 In the API process (unprivileged):
     client      sends requests to the launcher
     stock       keeps sandboxes ready
-    sandbox     runs one job in one sandbox; `meter` reads its cgroup, `walk` its files
+    sandbox     runs one `plan` in one sandbox; `meter` reads its cgroup, `walk` its files
 
 In a fork server and its children:
     guest       with native/, which holds the steps of entering a sandbox

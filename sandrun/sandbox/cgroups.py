@@ -25,7 +25,12 @@ from sandrun.sandbox.slot import Slot
 
 _SERVICE_WEIGHT = {1: ("cpu.shares", 10 * 1024), 2: ("cpu.weight", 10 * 100)}
 _GAUGES = {
-    1: {"cpu": "cpuacct.usage", "peak": "memory.max_usage_in_bytes", "tasks": "pids.events"},
+    1: {
+        "cpu": "cpuacct.usage",
+        "peak": "memory.max_usage_in_bytes",
+        "tasks": "pids.events",
+        "limit": "memory.limit_in_bytes",
+    },
     2: {"cpu": "cpu.stat", "peak": "memory.peak", "tasks": "pids.events", "oom": "memory.events"},
 }
 _REMOVAL_SECONDS = 5
@@ -116,7 +121,10 @@ class JobGroup:
             # the first; the inherited swappiness of 0 then keeps the job out of swap.
             names = ["memory.limit_in_bytes", "memory.memsw.limit_in_bytes"]
             growing = self._memory is not None and memory > self._memory
-            for name in [*(reversed(names) if growing else names), "memory.kmem.tcp.limit_in_bytes"]:
+            for name in [
+                *(reversed(names) if growing else names),
+                "memory.kmem.tcp.limit_in_bytes",
+            ]:
                 try:
                     self._set(name, memory)
                 except FileNotFoundError:

@@ -147,7 +147,10 @@ class Launcher:
             plain = stat.S_ISREG(file.st_mode) or stat.S_ISDIR(file.st_mode)
             if not plain or file.st_dev != os.fstat(lease.tmpfs).st_dev:
                 raise SandboxError("that is not a file or a directory of this sandbox")
-            os.chmod(f"/proc/self/fd/{fd}", 0o555)  # fchmod refuses an O_PATH descriptor
+            pinned = f"/proc/self/fd/{fd}"  # fchmod refuses an O_PATH descriptor
+            with suppress(OSError):  # it has none; one could shut the API process out by name
+                os.removexattr(pinned, "system.posix_acl_access")
+            os.chmod(pinned, 0o555)
 
     def _release(self, number: int) -> None:
         lease = self._leases.pop(number, None)
@@ -171,6 +174,7 @@ def _open_channels(uid: int, ours: list[int], theirs: list[int]) -> None:
         theirs.append(far.detach())
     for _ in range(2):
         reader, writer = os.pipe()
+        os.set_blocking(reader, False)
         ours.append(reader)
         theirs.append(writer)
         os.fchown(writer, uid, uid)  # or the job couldn't open /dev/stdout

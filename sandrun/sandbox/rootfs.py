@@ -6,12 +6,10 @@ from pathlib import Path
 
 from sandrun.config import MB
 from sandrun.sandbox import _native, kernel
-from sandrun.sandbox.runtime import HOME, USER, WORK, Runtime
+from sandrun.sandbox.runtime import HOME, SYSTEM, USER, WORK, Runtime
 
 GUEST = "/.sandrun"
 HOSTNAME = "sandbox"
-
-SYSTEM = ("/usr", "/bin", "/sbin", "/lib", "/lib32", "/lib64")
 
 # All that runtimes need from the host's /etc. None of it names the host or holds a secret.
 _FROM_ETC = (

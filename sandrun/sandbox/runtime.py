@@ -5,6 +5,7 @@ from msgspec import Struct
 WORK = "/work"
 HOME = "/home/sandbox"
 USER = "sandbox"
+SYSTEM = ("/usr", "/bin", "/sbin", "/lib", "/lib32", "/lib64")
 
 
 class Runtime(Struct, frozen=True):

@@ -22,7 +22,9 @@ def place_files(bundle: int, entries: list[tuple[str, str, int, int, bool, str]]
         elif kind == "link":
             os.symlink(target, path)
         else:
-            file = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o777 if executable else 0o666)
+            file = os.open(
+                path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o777 if executable else 0o666
+            )
             _copy(bundle, offset, size, file)
             os.close(file)
 
