@@ -2,7 +2,7 @@
 
 import codecs
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeVar
 
 import msgspec
@@ -52,11 +52,18 @@ def decode_json(data: bytes, name: str) -> dict[str, Any]:
     return value
 
 
-def convert(values: Mapping[str, Any], kind: type[S], noun: str, *, from_text: bool = False) -> S:
+def convert(
+    values: Mapping[str, Any],
+    kind: type[S],
+    noun: str,
+    *,
+    from_text: bool = False,
+    also: Sequence[str] = (),
+) -> S:
     """Builds a struct. An error names the key at fault, calling it a `noun`."""
     for key in values:
         if key not in kind.__struct_fields__:
-            hint = did_you_mean(key, kind.__struct_fields__)
+            hint = did_you_mean(key, [*kind.__struct_fields__, *also])
             raise BadRequestError(f"unknown {noun} {key[:100]}{hint}")
     try:
         return msgspec.convert(values, kind, strict=not from_text)

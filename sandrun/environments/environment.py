@@ -1,0 +1,127 @@
+"""The `default` environment: the host's own /usr, and the Python that the settings name."""
+
+import hashlib
+import json
+import os
+import shutil
+import subprocess
+import sys
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+
+from msgspec import Struct
+
+from sandrun.environments.languages import LANGUAGES, PYTHONS
+from sandrun.errors import SetupError
+from sandrun.sandbox.runtime import HOME, SYSTEM, USER, WORK, Runtime
+
+DEFAULT = "default"
+
+_SYSTEM_PATH = ("/usr/local/bin", "/usr/bin", "/bin")
+_PARTS_OF_A_PREFIX = ("bin", "lib", "lib64", "include", "pyvenv.cfg")
+_PROBE = (
+    "import json, sys; "
+    "print(json.dumps([sys.implementation.name, sys.version_info[:3], sys.base_prefix]))"
+)
+# Numerical libraries would start a thread for each of the host's cores.
+_THREAD_COUNTS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+# An interpreter or its libraries read these as they start, which a fork server has done already.
+_READ_AT_START = (
+    "PYTHON",
+    "LC_",
+    "LANG",
+    "LD_",
+    "MALLOC_",
+    "GLIBC_",
+    "TZ",
+    "HOME",
+    *_THREAD_COUNTS,
+)
+# Each is slow to import and in common use. Every further one makes every fork dearer.
+_PRELOAD = ("collections", "functools", "itertools", "json", "math", "random", "re", "typing")
+_DESCRIBING_FILES = ("/usr/lib/os-release", "/var/lib/dpkg/status", "/var/lib/rpm/rpmdb.sqlite")
+
+
+class Environment(Struct, frozen=True):
+    name: str
+    runtime: Runtime
+    interpreters: dict[str, str]
+    """Those of `LANGUAGES` that a job can start here, with their paths."""
+
+    digest: str
+
+    def can_fork(self, variables: Mapping[str, str]) -> bool:
+        """Whether a warm interpreter behaves like one that was started with these variables."""
+        return not any(
+            name.startswith(_READ_AT_START) and self.runtime.variables.get(name) != value
+            for name, value in variables.items()
+        )
+
+
+def default_environment(python: str | None) -> Environment:
+    """Raises SetupError if `python` is no CPython that a fork server can run on."""
+    python = _locate(python or getattr(sys, "_base_executable", sys.executable))
+    paths = _installation(python)
+    search_path = ":".join(dict.fromkeys([os.path.dirname(python), *_SYSTEM_PATH]))
+    variables = {
+        "PATH": search_path,
+        "HOME": HOME,
+        "PWD": WORK,
+        "USER": USER,
+        "LOGNAME": USER,
+        "LANG": "C.UTF-8",
+        "MPLBACKEND": "Agg",
+        "PYTHONUNBUFFERED": "1",
+    } | dict.fromkeys(_THREAD_COUNTS, "1")
+    interpreters = dict.fromkeys(PYTHONS, python)
+    for name, language in LANGUAGES.items():
+        for program in language.programs:
+            found = shutil.which(program, path=search_path)
+            if found and _lies_in(os.path.realpath(found), (*SYSTEM, *paths)):
+                interpreters.setdefault(name, found)
+    runtime = Runtime(python, paths, variables, _PRELOAD)
+    return Environment(DEFAULT, runtime, interpreters, _digest(runtime))
+
+
+def _locate(python: str) -> str:
+    found = shutil.which(python)
+    if found is None:
+        raise SetupError(f"setting python: there is no program {python}")
+    path = Path(found).absolute()
+    # A virtual environment is recognised by the link's place. Any other link may lie out of view.
+    keep_link = (path.parent.parent / "pyvenv.cfg").exists() or (
+        _lies_in(str(path), SYSTEM) and _lies_in(str(path.resolve()), SYSTEM)
+    )
+    return str(path.parent.resolve() / path.name if keep_link else path.resolve())
+
+
+def _installation(python: str) -> tuple[str, ...]:
+    """The interpreter's files outside the system's directories."""
+    try:
+        # Without `site`, no installed package gets to run code as root.
+        probe = subprocess.run(
+            [python, "-I", "-S", "-c", _PROBE], capture_output=True, check=True, env={}, timeout=60
+        )
+        implementation, version, base = json.loads(probe.stdout)
+    except (OSError, ValueError, subprocess.SubprocessError):
+        raise SetupError(f"setting python: {python} doesn't run as a Python interpreter") from None
+    if implementation != "cpython" or version < [3, 9]:
+        raise SetupError(f"setting python: {python} must be CPython 3.9 or later")
+    prefixes = {base, Path(python).parent.parent, Path(python).resolve().parent.parent}
+    # A prefix may be a home directory, so only an installation's own parts are shown.
+    parts = {str(Path(prefix, part)) for prefix in prefixes for part in _PARTS_OF_A_PREFIX}
+    return tuple(sorted(p for p in parts if os.path.exists(p) and not _lies_in(p, SYSTEM)))
+
+
+def _lies_in(path: str, directories: tuple[str, ...]) -> bool:
+    return any(Path(path).is_relative_to(directory) for directory in directories)
+
+
+def _digest(runtime: Runtime) -> str:
+    """Changes with the interpreter, the variables, the distribution and its installed packages."""
+    digest = hashlib.sha256(json.dumps(runtime.variables, sort_keys=True).encode())
+    for path in (runtime.python, *_DESCRIBING_FILES):
+        with suppress(FileNotFoundError), open(path, "rb") as file:
+            digest.update(hashlib.file_digest(file, "sha256").digest())
+    return digest.hexdigest()

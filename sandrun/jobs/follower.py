@@ -1,0 +1,51 @@
+"""Follows a job's output from its start to its end, at the reader's own pace."""
+
+from collections.abc import AsyncIterator
+
+from sandrun.errors import NotFoundError
+from sandrun.jobs.job import Job
+from sandrun.jobs.logs import STREAMS, LogReader, TextDecoder
+from sandrun.jobs.record import Record
+from sandrun.sandbox.plan import Stream
+from sandrun.storage.spool import Spool
+
+
+class Follower:
+    """Its iterators also yield None, each time they find the job newly queued or running."""
+
+    def __init__(self, record: Record, job: Job | None, spool: Spool, only: Stream | None) -> None:
+        self._record = record
+        self._job = job
+        self._reader = LogReader(spool, record.id, only)
+
+    @property
+    def record(self) -> Record:
+        return self._record if self._job is None else self._job.record
+
+    async def chunks(self) -> AsyncIterator[tuple[Stream, bytes] | None]:
+        status = None
+        while True:
+            # Taken before reading, so that nothing written meanwhile is slept through.
+            changed = None if self._job is None or self._job.over.is_set() else self._job.changed
+            if changed is not None and self.record.status != status:
+                status = self.record.status
+                yield None
+            try:
+                for piece in self._reader.read():
+                    yield piece
+            except NotFoundError:  # erased meanwhile
+                return
+            if changed is None:
+                return
+            await changed.wait()
+
+    async def texts(self) -> AsyncIterator[tuple[Stream, str] | None]:
+        decoder = TextDecoder()
+        async for piece in self.chunks():
+            if piece is None:
+                yield None
+            elif text := decoder.decode(*piece):
+                yield piece[0], text
+        for stream in STREAMS:
+            if text := decoder.decode(stream, b""):
+                yield stream, text

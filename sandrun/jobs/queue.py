@@ -1,0 +1,106 @@
+"""The fair queue: decides whose turn it is for a limited number of places and a shared budget."""
+
+import math
+from collections import deque
+from collections.abc import Callable
+
+import trio
+
+Priority = Callable[[str, float, int], float]
+"""Takes an owner, the seconds since it was last served, and its tickets being served now."""
+
+_WAIT_WEIGHT = 0.1
+
+
+def least_use_first(recent_use: Callable[[str], float]) -> Priority:
+    """Waiting counts linearly and use only by its logarithm, so nobody starves."""
+    return lambda owner, waited, serving: (
+        _WAIT_WEIGHT * waited - math.log1p(recent_use(owner) + serving)
+    )
+
+
+class Ticket:
+    def __init__(self, owner: str, cost: int) -> None:
+        self.owner = owner
+        self.cost = cost
+        self.granted = trio.Event()
+
+
+class _Line:
+    """One owner's tickets, served in order of arrival."""
+
+    def __init__(self) -> None:
+        self.tickets: deque[Ticket] = deque()
+        self.since = trio.current_time()
+
+
+class FairQueue:
+    def __init__(self, places: int, budget: int, priority: Priority) -> None:
+        self.waiting = 0
+        self.serving = 0
+        self._places = places
+        self._budget_left = budget
+        self._priority = priority
+        self._lines: dict[str, _Line] = {}
+        self._served: dict[str, int] = {}
+
+    def join(self, owner: str, cost: int) -> Ticket:
+        """The caller must `leave`, whether or not the ticket was granted."""
+        ticket = Ticket(owner, cost)
+        self._lines.setdefault(owner, _Line()).tickets.append(ticket)
+        self.waiting += 1
+        self._grant()
+        return ticket
+
+    def leave(self, ticket: Ticket) -> None:
+        if ticket.granted.is_set():
+            self._count(ticket, -1)
+        else:
+            self._unlist(ticket)
+        self._grant()
+
+    def close(self) -> None:
+        """Grants nothing more."""
+        self._places = 0
+
+    def position(self, ticket: Ticket) -> int | None:
+        """1 for the next to be served. Further back it assumes that owners take turns."""
+        if ticket.granted.is_set():
+            return None
+        own_ahead = self._lines[ticket.owner].tickets.index(ticket)
+        ranking = sorted(self._lines, key=self._score, reverse=True)
+        own_rank = ranking.index(ticket.owner)
+        return sum(
+            min(len(self._lines[owner].tickets), own_ahead + (rank <= own_rank))
+            for rank, owner in enumerate(ranking)
+        )
+
+    def _score(self, owner: str) -> float:
+        waited = trio.current_time() - self._lines[owner].since
+        return self._priority(owner, waited, self._served.get(owner, 0))
+
+    def _grant(self) -> None:
+        while self._lines and self.serving < self._places:
+            line = self._lines[max(self._lines, key=self._score)]
+            ticket = line.tickets[0]
+            # Nothing overtakes a ticket that doesn't fit yet, or a large one might never fit.
+            if ticket.cost > self._budget_left and self.serving:
+                return
+            line.since = trio.current_time()
+            self._unlist(ticket)
+            self._count(ticket, +1)
+            ticket.granted.set()
+
+    def _unlist(self, ticket: Ticket) -> None:
+        tickets = self._lines[ticket.owner].tickets
+        tickets.remove(ticket)
+        self.waiting -= 1
+        if not tickets:
+            del self._lines[ticket.owner]
+
+    def _count(self, ticket: Ticket, change: int) -> None:
+        self.serving += change
+        self._budget_left -= change * ticket.cost
+        self._served[ticket.owner] = self._served.get(ticket.owner, 0) + change
+        if not self._served[ticket.owner]:
+            del self._served[ticket.owner]

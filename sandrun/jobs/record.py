@@ -1,0 +1,73 @@
+"""A job as it is stored. Fields may be added, with defaults; none may change its meaning."""
+
+import secrets
+from typing import Literal
+
+from msgspec import Struct
+
+from sandrun.jobs.manifest import Manifest
+from sandrun.sandbox.plan import Ending, Entry, Limits
+
+Status = Literal["queued", "running", "completed", "failed"]
+
+
+def new_job_id() -> str:
+    return "job-" + secrets.token_hex(16)
+
+
+class Order(Struct, frozen=True):
+    """What to run. It holds the caller's data, and is dropped when the job starts."""
+
+    manifest: Manifest
+    entrypoint: str
+    interpreter: str | None
+    """None for a file that is executed itself."""
+
+    entries: list[Entry]
+    stdin: tuple[int, int]
+
+
+class Output(Struct, frozen=True):
+    """A file in the job's bundle of outputs."""
+
+    path: str
+    start: int
+    size: int
+    executable: bool
+    sha256: str
+
+
+class Skipped(Struct, frozen=True):
+    path: str
+    reason: str
+
+
+class Record(Struct, kw_only=True, omit_defaults=True):
+    id: str
+    owner: str
+    job_hash: str
+    manifest_sha256: str
+    entrypoint: str
+    interpreter: str
+    environment: str
+    nonce: str | None
+    limits: Limits
+    submitted_at: float
+
+    started_at: float | None = None
+    environment_digest: str | None = None
+    cgroup_version: int | None = None
+
+    finished_at: float | None = None
+    ending: Ending | None = None
+    error: str | None = None
+    truncated: bool = False
+    skipped_outputs: list[Skipped] = []
+    worker_id: str | None = None
+    signature: str | None = None
+
+    @property
+    def status(self) -> Status:
+        if self.ending is None:
+            return "queued" if self.started_at is None else "running"
+        return "completed" if self.ending.succeeded else "failed"

@@ -1,0 +1,160 @@
+"""Owns every accepted job until it has a final state: queued, running, then completed or failed."""
+
+from collections import Counter
+
+import trio
+from msgspec.structs import replace
+
+from sandrun.clock import Clock
+from sandrun.errors import ConflictError, UnavailableError
+from sandrun.jobs import receipt
+from sandrun.jobs.expiry import Expiry
+from sandrun.jobs.follower import Follower
+from sandrun.jobs.job import Job
+from sandrun.jobs.key import WorkerKey
+from sandrun.jobs.logs import stored_digests
+from sandrun.jobs.queue import FairQueue
+from sandrun.jobs.quota import Quota
+from sandrun.jobs.record import Record
+from sandrun.jobs.runner import Result, Runner, explain
+from sandrun.jobs.store import Store
+from sandrun.sandbox.plan import Ending, Stream
+
+_RETRY_SECONDS = 1
+
+
+class Jobs:
+    """Its tasks, one for each job, run in `nursery`. An unknown id raises NotFoundError."""
+
+    def __init__(
+        self,
+        nursery: trio.Nursery,
+        store: Store,
+        quota: Quota,
+        queue: FairQueue,
+        runner: Runner,
+        key: WorkerKey,
+        clock: Clock,
+    ) -> None:
+        self.worker_id = key.worker_id
+        self.store = store
+        self.quota = quota
+        self.queue = queue
+        self.expiry = Expiry(store, quota, clock)
+        self.draining = False
+        self.uses: Counter[str] = Counter()
+        """Jobs started in each environment, since the service did."""
+
+        self._nursery = nursery
+        self._runner = runner
+        self._key = key
+        self._clock = clock
+        self._live: dict[str, Job] = {}
+
+    async def resume(self) -> None:
+        """Takes up what the last process left."""
+        self._nursery.start_soon(self.expiry.run)
+        for record in self.store.unfinished():
+            if record.status == "queued":
+                self.enqueue(record)
+            else:
+                self.store.spool.remove(record.id, "outputs")
+                await self._finish(record, Result(Ending("interrupted")))
+
+    def enqueue(self, record: Record) -> None:
+        job = Job(record, self.queue.join(record.owner, record.limits.memory_mb))
+        self._live[record.id] = job
+        self.quota.active[record.owner] += 1
+        self._nursery.start_soon(self._see_through, job)
+
+    async def _see_through(self, job: Job) -> None:
+        with job.waiting:
+            await job.ticket.granted.wait()
+        if job.stopped_for is None:
+            self.uses[job.record.environment] += 1
+            result = await self._runner.run(job)
+        else:
+            result = Result(Ending(job.stopped_for))
+        # A job that a shutdown caught before its start stays queued for the next process.
+        if job.stopped_for != "interrupted" or job.record.started_at is not None:
+            job.record = await self._finish(job.record, result)
+        del self._live[job.record.id]
+        self.queue.leave(job.ticket)
+        self.quota.job_ended(job.record.owner)
+        job.over.set()
+        job.notify()
+
+    async def _finish(self, record: Record, result: Result) -> Record:
+        error = explain(result.ending, record.limits)
+        record = replace(
+            record,
+            finished_at=self._clock.now(),
+            ending=result.ending,
+            error=f"{error} The cause: {result.cause}." if result.cause else error,
+            worker_id=self.worker_id,
+        )
+        streams = result.streams or stored_digests(self.store.spool, record.id)
+        envelope = receipt.sign(self._key, record, result.outputs, streams)
+        record.signature = envelope.signatures[0].sig
+        self.store.spool.remove(record.id, "inputs")
+        while True:
+            try:
+                expires_at = self.expiry.deadline_for(record)
+                self.store.finish(record, result.outputs, envelope, expires_at)
+                return record
+            except UnavailableError:  # expiry will make room
+                await trio.sleep(_RETRY_SECONDS)
+
+    def get(self, job_id: str) -> Record:
+        job = self._live.get(job_id)
+        return self.store.get(job_id) if job is None else job.record
+
+    def get_ended(self, job_id: str) -> Record:
+        record = self.get(job_id)
+        if record.ending is None:
+            raise ConflictError(
+                f"the job is still {record.status}",
+                details="GET /status/JOB_ID?wait=60 waits for its end.",
+            )
+        return record
+
+    def queue_position(self, job_id: str) -> int | None:
+        job = self._live.get(job_id)
+        if job is None or job.record.status != "queued":
+            return None
+        return self.queue.position(job.ticket) or 1  # its turn has come, and its sandbox is next
+
+    async def wait(self, job_id: str, seconds: float) -> Record:
+        """Returns the record when the job has ended, or as it is after `seconds`."""
+        job = self._live.get(job_id)
+        if job is None:
+            return self.store.get(job_id)
+        if seconds:
+            with trio.move_on_after(seconds):
+                await job.over.wait()
+        return job.record
+
+    def follow(self, job_id: str, only: Stream | None = None) -> Follower:
+        return Follower(self.get(job_id), self._live.get(job_id), self.store.spool, only)
+
+    async def delete(self, job_id: str) -> Record:
+        """Stops the job and erases it, even if the caller is cancelled. Returns its last state."""
+        with trio.CancelScope(shield=True):
+            if job := self._live.get(job_id):
+                job.stop("cancelled")
+            record = await self.wait(job_id, float("inf"))
+            self.store.erase(job_id)
+        return record
+
+    async def drain(self, seconds: float) -> None:
+        """Starts nothing more, and interrupts what still runs after `seconds`."""
+        self.draining = True
+        self.queue.close()
+        with trio.move_on_after(seconds):
+            for job in [job for job in self._live.values() if job.ticket.granted.is_set()]:
+                await job.over.wait()
+        remaining = list(self._live.values())
+        for job in remaining:
+            job.stop("interrupted")
+        for job in remaining:
+            await job.over.wait()

@@ -1,0 +1,1 @@
+"""Where data is kept: `database` for records, `spool` for uploads, logs and outputs."""
