@@ -1,0 +1,105 @@
+"""Reads the bodies that bring a job. An upload goes straight to the spool, never to a disk."""
+
+from collections.abc import AsyncIterator
+
+from multipart import MultipartError, MultipartSegment, PushMultipartParser
+from quart import request
+
+from sandrun.api.connection import request_body
+from sandrun.config import MB
+from sandrun.errors import BadRequestError, TooLargeError, did_you_mean
+from sandrun.jobs.manifest import MANIFEST_BYTES, check_manifest_size
+from sandrun.jobs.submission import Draft, Part
+from sandrun.jobs.tree import FILES, too_many
+from sandrun.storage.spool import Writer
+
+UPLOAD_BYTES = 100 * MB
+JSON_BYTES = 16 * MB
+_FORM_BYTES = UPLOAD_BYTES + MANIFEST_BYTES + 4 * MB  # with the headers of its parts
+_FIELDS = ("files", "manifest")
+_FORM = "multipart/form-data"
+_EXAMPLE = 'For example: curl -F files=@job.tar.gz -F \'manifest={"entrypoint": "main.py"}\' URL'
+
+
+def _upload_too_large() -> TooLargeError:
+    return TooLargeError(f"the upload is over the limit of {UPLOAD_BYTES // MB} MB")
+
+
+async def _at_most(size: int, refusal: TooLargeError) -> AsyncIterator[bytes]:
+    if (request.content_length or 0) > size:
+        raise refusal
+    async for chunk in request_body():
+        if (size := size - len(chunk)) < 0:
+            raise refusal
+        yield chunk
+
+
+async def read_json() -> bytes:
+    """Takes any content type but a form, because `curl -d` labels its data wrongly."""
+    if request.mimetype == _FORM:
+        raise BadRequestError("/run takes JSON; send a form to /submit?wait=SECONDS")
+    refusal = TooLargeError(
+        f"the request is over the limit of {JSON_BYTES // MB} MB; upload larger files to /submit"
+    )
+    return b"".join([chunk async for chunk in _at_most(JSON_BYTES, refusal)])
+
+
+class Form:
+    def __init__(self, draft: Draft, upload: Writer) -> None:
+        self.parts: list[Part] = []
+        self.manifest: bytearray | None = None
+        self._draft = draft
+        self._upload = upload
+        self._filling: Part | bytearray = bytearray()
+
+    def begin(self, segment: MultipartSegment) -> None:
+        name = (segment.name or "").removesuffix("[]")
+        if name == "manifest":
+            if self.manifest is not None:
+                raise BadRequestError("the form has two manifests")
+            self._filling = self.manifest = bytearray()
+        elif name == "files":
+            if len(self.parts) == FILES:
+                raise too_many("files")
+            self._filling = Part(segment.filename or "", self._upload.size)
+            self.parts.append(self._filling)
+        else:
+            hint = did_you_mean(name, _FIELDS)
+            raise BadRequestError(f"unknown form field {name[:100]}{hint}", details=_EXAMPLE)
+
+    def add(self, data: bytes) -> None:
+        if isinstance(self._filling, bytearray):
+            self._filling += data
+            check_manifest_size(len(self._filling), "the manifest")
+            return
+        if self._upload.size + len(data) > UPLOAD_BYTES:
+            raise _upload_too_large()
+        self._draft.spool.check_room()
+        self._upload.write(data)
+        self._filling.size += len(data)
+
+
+async def read_form(draft: Draft) -> tuple[list[Part], bytes | None]:
+    """Returns the files, which lie in the draft's `upload`, and the manifest's text."""
+    boundary = request.mimetype_params.get("boundary")
+    if request.mimetype != _FORM or not boundary:
+        raise BadRequestError(f"/submit takes {_FORM}; JSON goes to /run", details=_EXAMPLE)
+    try:
+        with (
+            draft.spool.writer(draft.id, "upload") as upload,
+            PushMultipartParser(boundary) as parser,
+        ):
+            form = Form(draft, upload)
+            async for chunk in _at_most(_FORM_BYTES, _upload_too_large()):
+                for event in () if parser.closed else parser.parse(chunk):
+                    if isinstance(event, MultipartSegment):
+                        form.begin(event)
+                    elif event:
+                        form.add(bytes(event))
+    except MultipartError as error:
+        raise BadRequestError(f"the form is malformed: {error}") from None
+    # A browser sends an empty part for a file input, or a text area, that was left empty.
+    parts = [part for part in form.parts if part.name or part.size]
+    if not parts:
+        raise BadRequestError("the form has no files", details=_EXAMPLE)
+    return parts, bytes(form.manifest) if form.manifest else None

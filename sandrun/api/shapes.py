@@ -1,0 +1,126 @@
+"""The documents that the routes answer with."""
+
+from collections.abc import Sequence
+from typing import Literal, Self
+
+from msgspec import Struct
+
+from sandrun.jobs.record import Output, Record, Skipped, Status
+from sandrun.jobs.service import Jobs
+from sandrun.sandbox.plan import Termination
+
+
+class Problem(Struct, omit_defaults=True):
+    error: str
+    details: str | None = None
+    reason: str | None = None
+    retry_after: int | None = None
+
+
+class Accepted(Struct):
+    job_id: str
+    status: Status
+
+
+class ExecutionMetadata(Struct):
+    environment: str
+    interpreter: str
+    cpu_seconds: float = 0
+    memory_peak_bytes: int = 0
+    wall_time_ms: float = 0
+    exit_code: int | None = None
+    signal: str | None = None
+
+    @classmethod
+    def of(cls, record: Record) -> Self:
+        if (ending := record.ending) is None:
+            return cls(record.environment, record.interpreter)
+        return cls(
+            record.environment,
+            record.interpreter,
+            ending.cpu_seconds,
+            ending.memory_peak_bytes,
+            ending.wall_time_ms,
+            ending.exit_code,
+            ending.signal,
+        )
+
+
+class OutputFile(Struct):
+    path: str
+    size_bytes: int
+    sha256_hash: str
+    type: Literal["file"] = "file"
+
+    @classmethod
+    def of(cls, output: Output) -> Self:
+        return cls(output.path, output.size, output.sha256)
+
+
+class OutputFolder(Struct):
+    path: str
+    files: list[str]
+    type: Literal["directory"] = "directory"
+
+
+class WorkerMetadata(Struct):
+    worker_id: str
+    signature: str | None
+
+
+class JobStatus(Struct):
+    job_id: str
+    status: Status
+    queue_position: int | None
+    termination: Termination | None
+    error: str | None
+    truncated: bool
+    execution_metadata: ExecutionMetadata
+    job_hash: str
+    output_files: dict[str, OutputFile]
+    skipped_outputs: list[Skipped]
+    worker_metadata: WorkerMetadata
+
+    @classmethod
+    def of(cls, record: Record, jobs: Jobs) -> Self:
+        outputs = jobs.store.outputs(record.id) if record.ending else []
+        return cls(
+            job_id=record.id,
+            status=record.status,
+            queue_position=jobs.queue_position(record.id),
+            termination=record.ending.termination if record.ending else None,
+            error=record.error,
+            truncated=record.truncated,
+            execution_metadata=ExecutionMetadata.of(record),
+            job_hash=record.job_hash,
+            output_files={output.path: OutputFile.of(output) for output in outputs},
+            skipped_outputs=record.skipped_outputs,
+            worker_metadata=WorkerMetadata(record.worker_id or jobs.worker_id, record.signature),
+        )
+
+
+class OutputList(Struct):
+    job_id: str
+    status: Status
+    outputs: list[OutputFile | OutputFolder]
+    files: list[str]
+
+    @classmethod
+    def of(cls, record: Record, outputs: Sequence[Output]) -> Self:
+        top: dict[str, OutputFile | OutputFolder] = {}
+        for output in outputs:
+            name, slash, rest = output.path.partition("/")
+            entry = OutputFolder(name + slash, []) if slash else OutputFile.of(output)
+            if isinstance(entry := top.setdefault(name, entry), OutputFolder):
+                entry.files.append(rest)
+        return cls(record.id, record.status, list(top.values()), [o.path for o in outputs])
+
+
+class TextFrame(Struct):
+    type: Literal["stdout", "stderr"]
+    data: str
+
+
+class StatusFrame(Struct):
+    type: Literal["status", "end"]
+    job: JobStatus

@@ -1,0 +1,53 @@
+"""`sandrun serve`, and the making of its key."""
+
+import os
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import click
+
+from sandrun.errors import SetupError
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def serve_options(command: F) -> F:
+    for option in (
+        click.option("--worker-key", metavar="FILE", help="The Ed25519 key that signs receipts."),
+        click.option("--config", type=click.Path(path_type=Path), help="A TOML file of settings."),
+        click.option("--port", type=int, help="[default: 8443]"),
+        click.option("--host", help="[default: 127.0.0.1]"),
+    ):
+        command = option(command)
+    return command
+
+
+@click.command()
+@serve_options
+def serve(config: Path | None, **flags: Any) -> None:
+    """Run the service. Needs root."""
+    start_service(config, flags)
+
+
+def start_service(config: Path | None, flags: dict[str, Any]) -> None:
+    from sandrun.config import load_settings
+
+    settings = load_settings(config, os.environ, flags)
+    if os.geteuid() != 0:
+        raise SetupError("making sandboxes takes root; run the same command with sudo")
+    try:
+        from sandrun.service import supervisor
+    except RuntimeError as error:  # how pyseccomp says that its library is missing
+        raise SetupError(f"{error}; install it with `apt install libseccomp2`") from None
+    sys.exit(supervisor.serve(settings))
+
+
+def create_key(config: Path | None, flags: dict[str, Any]) -> None:
+    from sandrun.config import load_settings
+    from sandrun.jobs.key import generate_key
+
+    path = load_settings(config, os.environ, flags).key_path
+    worker_id = generate_key(path).worker_id
+    click.echo(f"Key file: {path}\nWorker id: {worker_id}")
