@@ -5,6 +5,7 @@ host.h. A fork server loads it as a plain extension module (python.c), because t
 interpreter has no cffi.
 """
 
+import os
 from pathlib import Path
 
 from cffi import FFI
@@ -38,7 +39,11 @@ builder.set_source(
     depends=sorted(map(str, HERE.glob("*.h"))),
     include_dirs=[str(HERE)],
     define_macros=[("_GNU_SOURCE", "1")],
-    extra_compile_args=["-Wall", "-Wextra", "-fstack-protector-strong", "-fvisibility=hidden"],
+    extra_compile_args=[
+        *("-Wall", "-Wextra", "-fstack-protector-strong", "-fvisibility=hidden"),
+        # Unlike CFLAGS, this doesn't reach the dependencies that pip builds alongside.
+        *os.environ.get("HELPER_CFLAGS", "").split(),
+    ],
     # Binding every symbol now spares each forked child the lookups.
     extra_link_args=["-Wl,-z,relro,-z,now"],
 )

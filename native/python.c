@@ -24,7 +24,9 @@ static _Noreturn void run_main(const char *path, PyObject *on_end)
         _exit(2);
     }
 
-    Py_LeaveRecursiveCall(); /* the call of serve() isn't the job's to pay for */
+    /* The calls of partial() and serve() aren't the job's to pay for. */
+    Py_LeaveRecursiveCall();
+    Py_LeaveRecursiveCall();
     Py_XDECREF(PyRun_FileExFlags(script, path, Py_file_input, globals, globals, 1, NULL));
 
     PyErr_Fetch(&type, &error, &traceback);

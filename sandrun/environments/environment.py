@@ -14,7 +14,7 @@ from msgspec import Struct
 
 from sandrun.environments.languages import LANGUAGES, PYTHONS
 from sandrun.errors import SetupError
-from sandrun.sandbox.runtime import HOME, SYSTEM, USER, WORK, Runtime
+from sandrun.sandbox.runtime import HOME, SYSTEM, USER, WORK, Runtime, place_for
 
 DEFAULT = "default"
 
@@ -62,10 +62,10 @@ class Environment(Struct, frozen=True):
 def default_environment(python: str | None) -> Environment:
     """Raises SetupError if `python` is no CPython that a fork server can run on."""
     python = _locate(python or getattr(sys, "_base_executable", sys.executable))
-    paths = _installation(python)
+    paths = {place_for(path): path for path in _installation(python)}
     search_path = ":".join(dict.fromkeys([os.path.dirname(python), *_SYSTEM_PATH]))
     variables = {
-        "PATH": search_path,
+        "PATH": ":".join(map(place_for, search_path.split(":"))),
         "HOME": HOME,
         "PWD": WORK,
         "USER": USER,
@@ -74,14 +74,14 @@ def default_environment(python: str | None) -> Environment:
         "MPLBACKEND": "Agg",
         "PYTHONUNBUFFERED": "1",
     } | dict.fromkeys(_THREAD_COUNTS, "1")
-    interpreters = dict.fromkeys(PYTHONS, python)
+    interpreters = dict.fromkeys(PYTHONS, place_for(python))
     for name, language in LANGUAGES.items():
         for program in language.programs:
             found = shutil.which(program, path=search_path)
-            if found and _lies_in(os.path.realpath(found), (*SYSTEM, *paths)):
-                interpreters.setdefault(name, found)
-    runtime = Runtime(python, paths, variables, _PRELOAD)
-    return Environment(DEFAULT, runtime, interpreters, _digest(runtime))
+            if found and _lies_in(os.path.realpath(found), (*SYSTEM, *paths.values())):
+                interpreters.setdefault(name, place_for(found))
+    runtime = Runtime(place_for(python), paths, variables, _PRELOAD)
+    return Environment(DEFAULT, runtime, interpreters, _digest(python, variables))
 
 
 def _locate(python: str) -> str:
@@ -118,10 +118,10 @@ def _lies_in(path: str, directories: tuple[str, ...]) -> bool:
     return any(Path(path).is_relative_to(directory) for directory in directories)
 
 
-def _digest(runtime: Runtime) -> str:
+def _digest(python: str, variables: dict[str, str]) -> str:
     """Changes with the interpreter, the variables, the distribution and its installed packages."""
-    digest = hashlib.sha256(json.dumps(runtime.variables, sort_keys=True).encode())
-    for path in (runtime.python, *_DESCRIBING_FILES):
+    digest = hashlib.sha256(json.dumps(variables, sort_keys=True).encode())
+    for path in (python, *_DESCRIBING_FILES):
         with suppress(FileNotFoundError), open(path, "rb") as file:
             digest.update(hashlib.file_digest(file, "sha256").digest())
     return digest.hexdigest()

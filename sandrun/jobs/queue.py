@@ -7,7 +7,7 @@ from collections.abc import Callable
 import trio
 
 Priority = Callable[[str, float, int], float]
-"""Takes an owner, the seconds since it was last served, and its tickets being served now."""
+"""Takes an owner, the seconds that it has gone unserved, and its tickets being served now."""
 
 _WAIT_WEIGHT = 0.1
 
@@ -55,6 +55,8 @@ class FairQueue:
     def leave(self, ticket: Ticket) -> None:
         if ticket.granted.is_set():
             self._count(ticket, -1)
+            if line := self._lines.get(ticket.owner):
+                line.since = trio.current_time()
         else:
             self._unlist(ticket)
         self._grant()
@@ -76,17 +78,16 @@ class FairQueue:
         )
 
     def _score(self, owner: str) -> float:
-        waited = trio.current_time() - self._lines[owner].since
-        return self._priority(owner, waited, self._served.get(owner, 0))
+        serving = self._served.get(owner, 0)
+        waited = 0 if serving else trio.current_time() - self._lines[owner].since
+        return self._priority(owner, waited, serving)
 
     def _grant(self) -> None:
         while self._lines and self.serving < self._places:
-            line = self._lines[max(self._lines, key=self._score)]
-            ticket = line.tickets[0]
+            ticket = self._lines[max(self._lines, key=self._score)].tickets[0]
             # Nothing overtakes a ticket that doesn't fit yet, or a large one might never fit.
             if ticket.cost > self._budget_left and self.serving:
                 return
-            line.since = trio.current_time()
             self._unlist(ticket)
             self._count(ticket, +1)
             ticket.granted.set()

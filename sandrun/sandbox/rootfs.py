@@ -60,9 +60,9 @@ def enter_root_filesystem(runtime: Runtime) -> None:
     shown = [*SYSTEM, *(found for name in _FROM_ETC for found in glob.glob(f"/etc/{name}"))]
     links = _LINKS | {path: os.readlink(path) for path in SYSTEM if os.path.islink(path)}
     trees = {
-        path: kernel.clone_tree(Path(path), kernel.READ_ONLY)
-        for path in [*shown, *runtime.paths]
-        if os.path.exists(path) and path not in links
+        path: kernel.clone_tree(Path(source), kernel.READ_ONLY)
+        for path, source in ({path: path for path in shown} | runtime.paths).items()
+        if os.path.exists(source) and path not in links
     }
     for device in _DEVICES:
         trees[f"/dev/{device}"] = kernel.clone_tree(Path("/dev", device), kernel.DEVICE)

@@ -8,12 +8,18 @@ USER = "sandbox"
 SYSTEM = ("/usr", "/bin", "/sbin", "/lib", "/lib32", "/lib64")
 
 
+def place_for(host_path: str) -> str:
+    """The same path, unless one of the job's own directories would cover it."""
+    covered = host_path.startswith((f"{WORK}/", f"{HOME}/", "/tmp/", "/var/tmp/", "/dev/shm/"))
+    return f"/opt/host{host_path}" if covered else host_path
+
+
 class Runtime(Struct, frozen=True):
     python: str
     """The fork server's interpreter, which must lie in /usr or in `paths`."""
 
-    paths: tuple[str, ...]
-    """Host paths beyond the system's, shown read-only at the same place."""
+    paths: dict[str, str]
+    """Further places, with the host path that each shows read-only."""
 
     variables: dict[str, str]
     preload: tuple[str, ...]

@@ -65,14 +65,22 @@ def _finalise_survivors(but: object) -> None:
     alive = gc.get_objects()  # without the frozen ones, which are the fork server's
     mortal = {kind for kind in set(map(type, alive)) if hasattr(kind, "__del__")}
     found = [o for o in alive if type(o) in mortal and o is not but and not gc.is_finalized(o)]
-    files = [o for o in found if isinstance(o, io.IOBase)]
-    others = [o for o in found if not isinstance(o, io.IOBase)]
-    # A file's outer layers are younger than its inner ones, and must be flushed first.
-    for survivor in others + files[::-1]:
+    for survivor in sorted(found, key=_depth):
         try:  # noqa: SIM105
             survivor.__del__()
         except Exception:
             pass
+
+
+def _depth(survivor: object) -> int:
+    """A file's outer layers must be flushed before the inner ones are closed."""
+    innermost_first = (
+        io.FileIO,
+        (io.BufferedWriter, io.BufferedRandom),
+        io.BufferedIOBase,
+        io.IOBase,
+    )
+    return -next((n for n, kind in enumerate(innermost_first) if isinstance(survivor, kind)), 4)
 
 
 def _flush() -> bool:

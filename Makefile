@@ -1,0 +1,32 @@
+# Each target installs what it needs first: system packages, .venv and the C helper.
+BIN := .venv/bin
+SETUP := sh scripts/setup.sh
+
+.PHONY: run test test-vm test-layers bench lint
+
+run:  ## Serve, after running an example. Options: make run ARGS="--port 9000"
+	@$(SETUP) $@
+	@exec $(BIN)/python scripts/demo.py $(ARGS)
+
+test:
+	@$(SETUP) $@
+	$(BIN)/pytest $(ARGS)
+
+test-vm:  ## The containment tests on a kernel with cgroup v2 alone, under systemd
+	@$(SETUP) $@
+	bash tests/vm/run.sh $(ARGS)
+
+test-layers:  ## Removes each layer of isolation from a copy, and expects a test to fail
+	@$(SETUP) $@
+	$(BIN)/python -m tests.layers $(ARGS)
+
+bench:
+	@$(SETUP) $@
+	$(BIN)/python -m tests.benchmarks $(ARGS)
+
+lint:
+	@$(SETUP) $@
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy --strict
+	$(BIN)/lint-imports
