@@ -43,7 +43,7 @@ cp -al "$root" "$work/root"
 python_home=$(.venv/bin/python -c 'import sys; print(sys.base_prefix)')
 copies=("$PWD"/{.venv,sandrun,tests,pyproject.toml,README.md})
 [ "$python_home" = /usr ] || copies+=("$python_home")
-cp -a --parents "${copies[@]}" "$work/root"
+tar -C / -c "${copies[@]#/}" | tar -C "$work/root" -x
 # Compiling is slow under emulation.
 .venv/bin/python -m compileall -q -s "$work/root" -p / "$work/root$PWD"/{sandrun,tests}
 
@@ -66,7 +66,8 @@ mkfs.ext4 -q -d "$work/root" "$work/root.img" 4G
 truncate -s 1G "$work/swap.img"
 mkswap -q "$work/swap.img" 2>/dev/null
 
-timeout 3600 qemu-system-x86_64 -accel kvm -accel tcg -cpu max -smp 2 -m 3G -nic none \
+# Emulated, because KVM inside another virtual machine can open and then hang.
+timeout --foreground 3600 qemu-system-x86_64 -accel tcg -cpu max -smp 2 -m 3G -nic none \
     -display none -monitor none -serial stdio -no-reboot \
     -kernel "$(echo "$root"/boot/vmlinuz-*)" -initrd "$(echo "$root"/boot/initrd.img-*)" \
     -drive "file=$work/root.img,format=raw,if=virtio,cache=unsafe" \

@@ -1,0 +1,27 @@
+"""`make bench`: every figure beside its baseline, from one run and one interpreter."""
+
+import os
+import platform
+import sys
+
+from sandrun.environments.environment import default_environment
+from tests.benchmarks import memory, speed
+from tests.harness import JOB_PYTHON, NO_QUOTAS, Service
+
+BENCHMARKS = {
+    "memory": memory.measure,
+    "latency": speed.measure_latency,
+    "throughput": speed.measure_throughput,
+}
+
+
+def main():
+    runtime = default_environment(JOB_PYTHON).runtime
+    cores = len(os.sched_getaffinity(0))
+    print(f"{cores} cores, Linux {platform.release()}, jobs and baselines on {runtime.python}")
+    with Service(**NO_QUOTAS) as service:
+        for name in sys.argv[1:] or BENCHMARKS:
+            BENCHMARKS[name](service, runtime)
+
+
+main()
