@@ -74,7 +74,7 @@ def _finalise_survivors(but: object) -> None:
 
 def _depth(survivor: object) -> int:
     """A file's outer layers must be flushed before the inner ones are closed."""
-    innermost_first = (
+    innermost_first: tuple[type | tuple[type, ...], ...] = (
         io.FileIO,
         (io.BufferedWriter, io.BufferedRandom),
         io.BufferedIOBase,
