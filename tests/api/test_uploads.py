@@ -83,7 +83,9 @@ def test_plain_files_run_alike(service, reference_hash):
     assert (job["stdout"], job["job_hash"]) == ("same\n", reference_hash)
 
 
-@pytest.mark.parametrize("pack", ["tar czf - .", "zip -qry - .", "cd ..; tar cf - project"])
+@pytest.mark.parametrize(
+    "pack", ["tar czf - .", "zip -qry ../z .; cat ../z.zip", "cd ..; tar cf - project"]
+)
 def test_real_packers_keep_links_and_execute_bits(service, tmp_path, pack):
     make = """
         mkdir -p project/bin project/empty; cd project
