@@ -18,6 +18,7 @@ CONSTANTS = """
     CLONE_NEWIPC CLONE_NEWNET CLONE_NEWNS CLONE_NEWPID CLONE_NEWUSER CLONE_NEWUTS
     MS_NODEV MS_NOEXEC MS_NOSUID MS_PRIVATE MS_REC MS_SLAVE
     MOUNT_ATTR_NODEV MOUNT_ATTR_NOSUID MOUNT_ATTR_RDONLY
+    LOOP_CTL_GET_FREE
 """.split()  # noqa: SIM905
 
 builder = FFI()
@@ -25,6 +26,7 @@ builder.cdef(
     DECLARATIONS
     + """
     int unshare(int flags);
+    int syncfs(int fd);
     int setns(int fd, int type);
     int setdomainname(const char *name, size_t length);
     int mount(const char *source, const char *target, const char *type, unsigned long flags,

@@ -9,7 +9,7 @@
 #include "kernel.h"
 #include "sandbox.h"
 
-#define FIXED_FDS (offsetof(__typeof__(((struct sr_order *)0)->fds), cgroups) / sizeof(int))
+#define FIXED_FDS (offsetof(__typeof__(((struct sr_order *)0)->fds), rest) / sizeof(int))
 
 /* Waits for the next order. Exits when the launcher has gone or makes no sense. */
 static void receive_order(int launcher, struct sr_order *order)
@@ -28,10 +28,10 @@ static void receive_order(int launcher, struct sr_order *order)
         message.msg_flags & (MSG_TRUNC | MSG_CTRUNC) || control.header.cmsg_type != SCM_RIGHTS)
         _exit(1);
     size_t count = (control.header.cmsg_len - CMSG_LEN(0)) / sizeof(int);
-    if (count <= FIXED_FDS || count * sizeof(int) > sizeof order->fds)
+    if (count <= FIXED_FDS + order->data.mount_count || count * sizeof(int) > sizeof order->fds)
         _exit(1);
     memcpy(&order->fds, CMSG_DATA(&control.header), count * sizeof(int));
-    order->cgroup_count = count - FIXED_FDS;
+    order->cgroup_count = count - FIXED_FDS - order->data.mount_count;
 }
 
 static void close_order(const struct sr_order *order)
@@ -41,8 +41,8 @@ static void close_order(const struct sr_order *order)
     close(order->fds.out);
     close(order->fds.err);
     close(order->fds.tmpfs);
-    for (int i = 0; i < order->cgroup_count; i++)
-        close(order->fds.cgroups[i]);
+    for (unsigned i = 0; i < order->cgroup_count + order->data.mount_count; i++)
+        close(order->fds.rest[i]);
 }
 
 static pid_t clone_init(const struct sr_order *order)
@@ -54,7 +54,7 @@ static pid_t clone_init(const struct sr_order *order)
     /* Moving into a v2 group later would wait for an RCU grace period; being born there won't. */
     if (order->data.cgroup_v2) {
         arguments.flags |= CLONE_INTO_CGROUP;
-        arguments.cgroup = order->fds.cgroups[0];
+        arguments.cgroup = order->fds.rest[0];
     }
     return syscall(SYS_clone3, &arguments, sizeof arguments);
 }

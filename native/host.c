@@ -2,6 +2,7 @@
 #include "host.h"
 
 #include <errno.h>
+#include <sys/ioctl.h>
 
 #include "kernel.h"
 
@@ -14,33 +15,43 @@ static int closing(int fd, int result)
     return result;
 }
 
-static int set_option(int context, const char *key, const char *value)
+/* Sets the options on a filesystem's context, and then gives it a command. */
+static int configure(int context, char *const *options, int command)
 {
-    return syscall(SYS_fsconfig, context, FSCONFIG_SET_STRING, key, value, 0);
+    for (; options[0]; options += 2) {
+        int kind = options[1] ? FSCONFIG_SET_STRING : FSCONFIG_SET_FLAG;
+        if (syscall(SYS_fsconfig, context, kind, options[0], options[1], 0) < 0)
+            return -1;
+    }
+    return syscall(SYS_fsconfig, context, command, NULL, NULL, 0);
 }
 
-int sr_tmpfs_create(const char *bytes, const char *inodes)
+int sr_mount_create(const char *type, char *const *options, unsigned attributes)
 {
-    int context = syscall(SYS_fsopen, "tmpfs", FSOPEN_CLOEXEC);
+    int context = syscall(SYS_fsopen, type, FSOPEN_CLOEXEC);
     if (context < 0)
         return -1;
-    if (set_option(context, "size", bytes) < 0 || set_option(context, "nr_inodes", inodes) < 0 ||
-        set_option(context, "mode", "0755") < 0 ||
-        syscall(SYS_fsconfig, context, FSCONFIG_CMD_CREATE, NULL, NULL, 0) < 0)
+    if (configure(context, options, FSCONFIG_CMD_CREATE) < 0)
         return closing(context, -1);
-    return closing(context, syscall(SYS_fsmount, context, FSMOUNT_CLOEXEC,
-                                    MOUNT_ATTR_NOSUID | MOUNT_ATTR_NODEV));
+    return closing(context, syscall(SYS_fsmount, context, FSMOUNT_CLOEXEC, attributes));
 }
 
-int sr_tmpfs_resize(int tmpfs, const char *bytes)
+int sr_mount_change(int mount, char *const *options)
 {
-    int context = syscall(SYS_fspick, tmpfs, "", FSPICK_EMPTY_PATH | FSPICK_CLOEXEC);
+    int context = syscall(SYS_fspick, mount, "", FSPICK_EMPTY_PATH | FSPICK_CLOEXEC);
     if (context < 0)
         return -1;
-    if (set_option(context, "size", bytes) < 0)
-        return closing(context, -1);
-    return closing(context,
-                   syscall(SYS_fsconfig, context, FSCONFIG_CMD_RECONFIGURE, NULL, NULL, 0));
+    return closing(context, configure(context, options, FSCONFIG_CMD_RECONFIGURE));
+}
+
+int sr_loop_attach(int loop, int file, int read_only)
+{
+    struct loop_config config = {.fd = file, .block_size = 4096};
+    /* Without direct I/O, every page would be cached twice. */
+    config.info.lo_flags = LO_FLAGS_AUTOCLEAR | LO_FLAGS_DIRECT_IO;
+    if (read_only)
+        config.info.lo_flags |= LO_FLAGS_READ_ONLY;
+    return ioctl(loop, LOOP_CONFIGURE, &config);
 }
 
 int sr_tree_clone(const char *path, unsigned attributes)

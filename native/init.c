@@ -20,7 +20,7 @@ static void join_cgroups(const struct sr_order *order)
 {
     /* Writing to cgroup.procs waits for an RCU grace period; writing 0 to tasks does not. */
     for (int i = 0; !order->data.cgroup_v2 && i < order->cgroup_count; i++)
-        STEP("join the cgroup", write(order->fds.cgroups[i], "0", 1));
+        STEP("join the cgroup", write(order->fds.rest[i], "0", 1));
     STEP("create the cgroup namespace", unshare(CLONE_NEWCGROUP));
 }
 
@@ -37,6 +37,11 @@ static int mask(const char *path)
 
 static void mount_filesystems(const struct sr_order *order)
 {
+    const int *mounts = order->fds.rest + order->cgroup_count;
+
+    /* These come first, because one of them may be another /dev. */
+    for (unsigned i = 0; i < order->data.mount_count; i++)
+        STEP("mount packages or devices", sr_tree_attach(mounts[i], order->data.targets[i]));
     /* One tmpfs holds all that is writable. The last bind covers its root. */
     STEP("mount the tmpfs", sr_tree_attach(order->fds.tmpfs, "/tmp"));
     STEP("mount /work", bind_mount("/tmp/work", "/work"));

@@ -1,6 +1,7 @@
 /* The steps that turn PID 1's child into a job process. None of the job's data is here yet. */
 #include <grp.h>
 #include <linux/seccomp.h>
+#include <netinet/in.h>
 #include <signal.h>
 #include <stdio.h>
 #include <string.h>
@@ -40,21 +41,34 @@ static void become_job_user(const struct sr_order *order)
     STEP("drop the capabilities", sr_drop_capabilities(0));
 }
 
-/* Sends "ready" with a pidfd of PID 1, by which the API process can tell when all is gone. */
-static int announce(int start, int init)
+/* Sends "ready" and a descriptor to the API process. */
+static int announce(int fd)
 {
     union {
         struct cmsghdr header;
-        char space[CMSG_SPACE(sizeof init)];
-    } control = {.header = {.cmsg_len = CMSG_LEN(sizeof init),
+        char space[CMSG_SPACE(sizeof fd)];
+    } control = {.header = {.cmsg_len = CMSG_LEN(sizeof fd),
                             .cmsg_level = SOL_SOCKET,
                             .cmsg_type = SCM_RIGHTS}};
     struct iovec text = {"ready", 5};
     struct msghdr message = {
         .msg_iov = &text, .msg_iovlen = 1, .msg_control = &control, .msg_controllen = sizeof control};
 
-    memcpy(CMSG_DATA(&control.header), &init, sizeof init);
-    return sendmsg(start, &message, MSG_NOSIGNAL);
+    memcpy(CMSG_DATA(&control.header), &fd, sizeof fd);
+    return sendmsg(SR_START_FD, &message, MSG_NOSIGNAL);
+}
+
+int sr_open_gate(void)
+{
+    struct sockaddr_in address = {.sin_family = AF_INET,
+                                  .sin_port = htons(SR_GATE_PORT),
+                                  .sin_addr = {htonl(INADDR_LOOPBACK)}};
+    int gate = socket(AF_INET, SOCK_STREAM, 0);
+
+    if (gate < 0 || bind(gate, (struct sockaddr *)&address, sizeof address) < 0 ||
+        listen(gate, 128) < 0 || announce(gate) < 0)
+        return -1;
+    return close(gate);
 }
 
 void sr_confine(const struct sr_order *given, const struct sock_fprog *filter)
@@ -76,6 +90,7 @@ void sr_confine(const struct sr_order *given, const struct sock_fprog *filter)
 
     sigemptyset(&none);
     STEP("unblock signals", sigprocmask(SIG_SETMASK, &none, NULL));
-    STEP("announce the sandbox", announce(SR_START_FD, init));
+    /* By PID 1's pidfd the API process can tell when all is gone. */
+    STEP("announce the sandbox", announce(init));
     close(init);
 }

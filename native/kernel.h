@@ -2,6 +2,7 @@
 #pragma once
 
 #include <fcntl.h>
+#include <linux/loop.h>
 #include <sched.h>
 #include <sys/mount.h>
 #include <sys/syscall.h>

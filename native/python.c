@@ -92,6 +92,10 @@ static PyObject *receive_job(PyObject *Py_UNUSED(module), PyObject *Py_UNUSED(ar
     if (recvmsg(SR_START_FD, &message, MSG_CMSG_CLOEXEC) != 1 ||
         control.header.cmsg_len != CMSG_LEN(sizeof fds))
         _exit(1); /* the sandbox was discarded unused */
+    if (byte == 'g' && sr_open_gate() < 0) {
+        perror("sandrun: cannot listen for the job's connections");
+        _exit(126);
+    }
     close(SR_START_FD);
     memcpy(fds, CMSG_DATA(&control.header), sizeof fds);
     return Py_BuildValue("ii", fds[0], fds[1]);

@@ -6,20 +6,24 @@
 #include <sys/types.h>
 
 #define SR_MAX_CGROUPS 4
-#define SR_START_FD 3 /* where a ready job process finds its start socket */
+#define SR_MAX_MOUNTS 6
+#define SR_START_FD 3     /* where a ready job process finds its start socket */
+#define SR_GATE_PORT 3128 /* its twin is in sandrun/sandbox/runtime.py */
 
 /* The launcher's order for one sandbox. Its twin is in sandrun/sandbox/forkserver.py. */
 struct sr_order {
     struct {
         uint32_t uid;       /* of the job, in the fork server's user namespace */
-        uint32_t cgroup_v2; /* cgroups[0] is a v2 directory; otherwise all are v1 `tasks` files */
+        uint32_t cgroup_v2; /* the cgroup is a v2 directory, not a few v1 `tasks` files */
+        uint32_t mount_count;
+        char targets[SR_MAX_MOUNTS][64]; /* of the mounts, each ending in a NUL */
     } data;
     struct {
         int report; /* PID 1 tells the API process how the job ended */
         int start;  /* the job process says that it is ready, and is told what to run */
         int out, err;
         int tmpfs;
-        int cgroups[SR_MAX_CGROUPS];
+        int rest[SR_MAX_CGROUPS + SR_MAX_MOUNTS]; /* the cgroups, then the mounts */
     } fds;
     int cgroup_count;
 };
@@ -38,6 +42,9 @@ void sr_init(const struct sr_order *order);
 
 /* Takes from the calling process all that a job must not have, and announces it as ready. */
 void sr_confine(const struct sr_order *order, const struct sock_fprog *filter);
+
+/* Listens on the sandbox's loopback, and gives the listener away through the start socket. */
+int sr_open_gate(void);
 
 /* Sends the name of a failed step, with errno's text, on the start socket. */
 void sr_complain(const struct sr_order *order, const char *step);

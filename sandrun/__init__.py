@@ -6,10 +6,11 @@ The packages import in one direction:
     service       start-up: the root process, and the API process that it forks
     api           HTTP and WebSocket routes
     jobs          manifests, uploads, quotas, the queue, logs, outputs, receipts
-    environments  which interpreters and files a job finds
+    environments  templates, requirements, languages and GPUs
+    network       the proxy of a job, and the guard on its connections
     sandbox       the launcher, fork servers and the sandboxes themselves
 
-accounts, storage, config, clock, documents and errors serve those above them.
+accounts, storage, config, clock, hosts, documents and errors serve those above them.
 
 Only the names in `__all__` are an interface. All else is internal and may change.
 """

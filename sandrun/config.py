@@ -2,15 +2,15 @@
 
 import ipaddress
 import os
-import tomllib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from msgspec import Meta, Struct
 
-from sandrun.documents import convert, decode_text
+from sandrun.documents import convert, read_toml
 from sandrun.errors import BadRequestError, SetupError, did_you_mean
+from sandrun.hosts import HostPattern
 
 PREFIX = "SANDRUN_"
 MB = 1024 * 1024
@@ -21,6 +21,21 @@ Count = Annotated[int, Meta(ge=1, le=1_000_000_000)]
 Seconds = Annotated[float, Meta(gt=0, le=1_000_000_000)]
 Memory = Annotated[int, Meta(ge=SMALLEST_MEMORY_MB, le=1_000_000_000)]
 Text = Annotated[str, Meta(min_length=1)]
+
+
+def _check_network(text: str) -> None:
+    try:
+        ipaddress.ip_network(text, strict=False)
+    except ValueError:
+        raise ValueError(f"{text!r} is not an address or a network") from None
+
+
+_CHECKS: dict[str, Callable[[str], object]] = {
+    "trusted_proxies": _check_network,
+    "network_private_allow": _check_network,
+    "anonymous_network_allow": HostPattern.parse,
+    "authenticated_network_allow": HostPattern.parse,
+}
 
 
 class Settings(Struct, frozen=True, kw_only=True):
@@ -42,6 +57,7 @@ class Settings(Struct, frozen=True, kw_only=True):
     quota_cpu_seconds_per_minute: Seconds = 10
     quota_concurrent_jobs: Count = 2
     quota_jobs_per_hour: Count = 20
+    quota_builds_per_hour: Count = 10
 
     anonymous_timeout: Seconds = 300
     anonymous_memory_mb: Memory = 512
@@ -52,16 +68,33 @@ class Settings(Struct, frozen=True, kw_only=True):
     authenticated_cpu_seconds: Seconds = 60
     authenticated_storage_mb: Count = 1024
 
+    environments_dir: Text | None = None
+    idle_seconds: Seconds = 300
+    cache_mb: Count = 10_240
+    build_timeout: Seconds = 600
+    build_memory_mb: Memory = 2048
+    build_cpu_seconds: Seconds = 300
+    build_storage_mb: Annotated[int, Meta(ge=16, le=1_000_000)] = 2048
+    compile_timeout: Seconds = 120
+    compile_memory_mb: Memory = 1024
+    compile_cpu_seconds: Seconds = 30
+    compile_storage_mb: Count = 512
+
+    anonymous_network_allow: tuple[str, ...] = ()
+    authenticated_network_allow: tuple[str, ...] = ("*",)
+    network_private_allow: tuple[str, ...] = ()
+    network_mb: Count = 100
+    gpu_access: Literal["everyone", "authenticated", "nobody"] = "everyone"
+
     logs_default_format: Literal["text", "json"] = "text"
 
     def __post_init__(self) -> None:
-        for proxy in self.trusted_proxies:
-            try:
-                ipaddress.ip_network(proxy, strict=False)
-            except ValueError:
-                raise ValueError(
-                    f"setting trusted_proxies: {proxy!r} is not an address or a network"
-                ) from None
+        for key, check in _CHECKS.items():
+            for item in getattr(self, key):
+                try:
+                    check(item)
+                except ValueError as error:
+                    raise ValueError(f"setting {key}: {error}") from None
 
     @property
     def key_path(self) -> Path:
@@ -81,19 +114,10 @@ def load_settings(
     """Flags beat variables, which beat the file. Raises SetupError, naming the key at fault."""
     given = {key: value for key, value in flags.items() if value is not None}
     try:
-        values = (_from_file(file) if file else {}) | _from_variables(variables) | given
+        values = (read_toml(file) if file else {}) | _from_variables(variables) | given
         return convert(values, Settings, "setting", from_text=True)
     except BadRequestError as error:
         raise SetupError(error.message) from None
-
-
-def _from_file(file: Path) -> dict[str, Any]:
-    try:
-        return tomllib.loads(decode_text(file.read_bytes(), str(file)))
-    except OSError as error:
-        raise SetupError(f"cannot read {file}: {error.strerror}") from None
-    except tomllib.TOMLDecodeError as error:
-        raise SetupError(f"{file} is not valid TOML: {error}") from None
 
 
 def _from_variables(variables: Mapping[str, str]) -> dict[str, Any]:

@@ -2,12 +2,14 @@
 
 import codecs
 import re
+import tomllib
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any, TypeVar
 
 import msgspec
 
-from sandrun.errors import BadRequestError, did_you_mean
+from sandrun.errors import BadRequestError, SetupError, did_you_mean
 
 S = TypeVar("S", bound=msgspec.Struct)
 
@@ -50,6 +52,18 @@ def decode_json(data: bytes, name: str) -> dict[str, Any]:
     if not isinstance(value, dict):
         raise BadRequestError(f"{name} must be a JSON object")
     return value
+
+
+def read_toml(file: Path) -> dict[str, Any]:
+    """Raises SetupError."""
+    try:
+        return tomllib.loads(decode_text(file.read_bytes(), str(file)))
+    except OSError as error:
+        raise SetupError(f"cannot read {file}: {error.strerror}") from None
+    except tomllib.TOMLDecodeError as error:
+        raise SetupError(f"{file} is not valid TOML: {error}") from None
+    except BadRequestError as error:
+        raise SetupError(error.message) from None
 
 
 def convert(

@@ -32,6 +32,10 @@ class SandboxError(SandrunError):
     """A sandbox could not be made, so its job must not run."""
 
 
+class BuildError(SandrunError):
+    """Packages could not be installed, for a cause that lies in them or in their index."""
+
+
 class VerificationError(SandrunError):
     """A receipt doesn't hold."""
 
@@ -42,6 +46,10 @@ class BadRequestError(SandrunError):
 
 class UnauthorizedError(SandrunError):
     status = 401
+
+
+class ForbiddenError(SandrunError):
+    status = 403
 
 
 class NotFoundError(SandrunError):
@@ -65,6 +73,10 @@ class RateLimitError(SandrunError):
 
     def __init__(self, reason: str, retry_after: int) -> None:
         super().__init__("Rate limit exceeded", reason=reason, retry_after=retry_after)
+
+
+class UnreachableError(SandrunError):
+    status = 502
 
 
 class UnavailableError(SandrunError):

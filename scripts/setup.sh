@@ -23,6 +23,10 @@ want() { # PACKAGE COMMAND...: installs the package unless the command succeeds
     "$@" >/dev/null 2>&1 || missing="$missing $package"
 }
 
+jobs_have() {
+    PATH=/usr/local/bin:/usr/bin command -v "$1"
+}
+
 install_missing() {
     [ -n "$missing" ] || return 0
     command -v apt-get >/dev/null ||
@@ -65,9 +69,13 @@ want libcap-dev test -e /usr/include/sys/capability.h
 want libseccomp2 sh -c 'ldconfig -p | grep libseccomp.so.2'
 want ca-certificates test -d /etc/ssl/certs
 want curl command -v curl
+want e2fsprogs command -v mkfs.ext4
 case $target in
 test | test-layers)
-    want nodejs sh -c 'PATH=/usr/local/bin:/usr/bin command -v node'
+    for pair in nodejs:node npm:npm ruby:ruby ruby-bundler:bundle r-base-core:Rscript perl:perl \
+        g++:g++ rustc:rustc golang-go:go default-jdk-headless:javac; do
+        want "${pair%:*}" jobs_have "${pair#*:}"
+    done
     want jq command -v jq
     want openssl command -v openssl
     want zip command -v zip
@@ -76,10 +84,10 @@ test-vm)
     want qemu-system-x86 command -v qemu-system-x86_64
     want debootstrap command -v debootstrap
     want debian-archive-keyring test -e /usr/share/keyrings/debian-archive-keyring.gpg
-    want e2fsprogs command -v mkfs.ext4
     ;;
 bench)
     want bubblewrap command -v bwrap
+    want g++ jobs_have g++
     ;;
 esac
 install_missing

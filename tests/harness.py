@@ -1,5 +1,6 @@
 """Starts the real service, and talks to it as a caller would."""
 
+import base64
 import io
 import json
 import os
@@ -18,6 +19,9 @@ from pathlib import Path
 import httpx
 import psutil
 
+from sandrun.config import Settings
+from sandrun.environments.catalogue import Catalogue
+
 ROOT = Path(__file__).parent.parent
 SANDRUN = [sys.executable, "-m", "sandrun"]
 ADMIN = {"Authorization": "Bearer the-admin-token"}
@@ -25,9 +29,14 @@ NO_QUOTAS = {
     "quota_cpu_seconds_per_minute": 100_000,
     "quota_concurrent_jobs": 1000,
     "quota_jobs_per_hour": 10_000_000,
+    "quota_builds_per_hour": 1000,
 }
 PATIENCE = 150
 JOB_PYTHON = os.environ.get("TEST_JOB_PYTHON")  # to try jobs on another interpreter
+
+
+def default_runtime():
+    return Catalogue(Settings(python=JOB_PYTHON)).environments["default"].runtime
 
 
 def clean_variables():
@@ -150,9 +159,15 @@ class Service:
         root = psutil.Process(self.process.pid)
         return next(child for child in root.children() if child.cmdline() == root.cmdline())
 
+    def fork_servers(self):
+        servers = []
+        for child in psutil.Process(self.process.pid).children():
+            with suppress(psutil.NoSuchProcess):
+                servers += [child] * (child.cmdline()[-1:] == ["guest"])
+        return servers
+
     def fork_server(self):
-        children = psutil.Process(self.process.pid).children()
-        return next(child for child in children if child.cmdline()[-1] == "guest")
+        return self.fork_servers()[0]
 
     def process_named(self, name):
         """A job's process that has given itself this name, if there is one."""
@@ -193,6 +208,14 @@ class Service:
     def end_of(self, job_id):
         return self.status(job_id, PATIENCE)
 
+    def predicate_of(self, job):
+        """What the job's receipt says."""
+        receipt = self.http.get(f"/receipt/{job['job_id']}").json()
+        return json.loads(base64.b64decode(receipt["payload"]))["predicate"]
+
+    def images(self):
+        return sorted(Path(self.settings["state_dir"], "images").iterdir())
+
     def wait_for_text(self, job_id, text):
         until(lambda: text in self.http.get(f"/logs/{job_id}?stream=stdout").text)
 
@@ -205,3 +228,8 @@ def refusal(response, status=400):
     """Returns the error's message, having checked the status."""
     assert response.status_code == status, response.text
     return response.json()["error"]
+
+
+def needing(requirements, name="requirements.txt"):
+    """The fields of a job that has this file of requirements."""
+    return {"files": {name: requirements}, "requirements": name}

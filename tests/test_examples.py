@@ -9,6 +9,9 @@ import pytest
 from tests.harness import ROOT, Service, until
 
 EXPECTED = {
+    "cpp-cases": ("2\n0\n21\n", []),
+    "data-analysis": ("Each degree sells 12.0 more; R² is 0.98\n", ["sales.png"]),
+    "node-dependency": ("<h1>Notes</h1>\n", ["notes.html"]),
     "hello": ("Hello, world, from sandbox@sandbox\n", []),
     "node-primes": ("9592 primes below 100000\n", ["primes.txt"]),
     "shell-report": ("Sales by region\nnorth 165\nsouth 80\nwest 60\n", ["report/totals.txt"]),

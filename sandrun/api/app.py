@@ -7,7 +7,7 @@ from quart_trio import QuartTrio
 from werkzeug.exceptions import HTTPException, MethodNotAllowed
 from werkzeug.routing import PathConverter
 
-from sandrun.api import info, logs, outputs, status, submit
+from sandrun.api import environments, info, logs, outputs, status, submit
 from sandrun.api.connection import HttpConnection, WebsocketConnection
 from sandrun.api.context import Services, identify
 from sandrun.api.replies import reply
@@ -41,7 +41,7 @@ def create_app(services: Services) -> QuartTrio:
     app.extensions["sandrun"] = services
     app.url_map.converters["output"] = _OutputPath
     app.url_map.merge_slashes = False
-    for resource in (info, submit, status, logs, outputs):
+    for resource in (info, environments, submit, status, logs, outputs):
         app.register_blueprint(resource.blueprint)
     app.before_request(identify)
     app.before_websocket(identify)

@@ -1,6 +1,5 @@
 """What a handler knows: the services, the caller, and the query."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -11,7 +10,9 @@ from quart.wrappers import BaseRequestWebsocket
 from sandrun.accounts.principal import Identifier, Principal
 from sandrun.config import Settings
 from sandrun.documents import convert
-from sandrun.environments.environment import Environment
+from sandrun.environments.cache import Cache
+from sandrun.environments.catalogue import Catalogue
+from sandrun.environments.versions import Versions
 from sandrun.jobs.intake import Intake
 from sandrun.jobs.service import Jobs
 
@@ -22,7 +23,9 @@ Q = TypeVar("Q", bound=Struct)
 class Services:
     settings: Settings
     identifier: Identifier
-    environments: Mapping[str, Environment]
+    catalogue: Catalogue
+    cache: Cache
+    versions: Versions
     intake: Intake
     jobs: Jobs
 

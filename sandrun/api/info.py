@@ -49,19 +49,6 @@ class Stats(Struct):
     system: Load
 
 
-class EnvironmentStats(Struct):
-    total_templates: int
-    cached_environments: int
-    total_uses: int
-    disk_usage_mb: int
-
-
-class Environments(Struct):
-    templates: list[str]
-    stats: EnvironmentStats
-    interpreters: list[str]
-
-
 @blueprint.get("/")
 async def about() -> Response:
     settings = services().settings
@@ -85,7 +72,7 @@ async def about() -> Response:
 async def health() -> Response:
     jobs = services().jobs
     workers = services().settings.worker_count
-    document = Health("healthy", jobs.worker_id, jobs.queue.waiting, jobs.queue.serving, workers)
+    document = Health("healthy", jobs.worker_id, jobs.waiting, jobs.queue.serving, workers)
     try:
         services().intake.check_health()
     except UnavailableError as error:
@@ -111,13 +98,4 @@ async def stats() -> Response:
         can_submit=refusal is None,
         reason="" if refusal is None else refusal.reason or refusal.message,
     )
-    return reply(Stats(own, Load(jobs.queue.waiting, jobs.queue.serving)))
-
-
-@blueprint.get("/environments")
-async def environments() -> Response:
-    known = services().environments
-    # `default` is the host's own /usr: always there, and taking no room of its own.
-    counts = EnvironmentStats(len(known), len(known), services().jobs.uses.total(), 0)
-    interpreters = dict.fromkeys(name for each in known.values() for name in each.interpreters)
-    return reply(Environments(list(known), counts, list(interpreters)))
+    return reply(Stats(own, Load(jobs.waiting, jobs.queue.serving)))

@@ -5,8 +5,11 @@ from typing import Literal, Self
 
 from msgspec import Struct
 
-from sandrun.jobs.record import Output, Record, Skipped, Status
+from sandrun.environments.gpus import GpuModel
+from sandrun.environments.progress import Progress
+from sandrun.jobs.record import Compilation, NetworkUse, Output, Record, Skipped, Status
 from sandrun.jobs.service import Jobs
+from sandrun.jobs.verdicts import CaseResult
 from sandrun.sandbox.plan import Termination
 
 
@@ -79,6 +82,11 @@ class JobStatus(Struct):
     job_hash: str
     output_files: dict[str, OutputFile]
     skipped_outputs: list[Skipped]
+    install: Progress | None
+    compile: Compilation | None
+    cases: list[CaseResult] | None
+    network: NetworkUse | None
+    gpu: GpuModel | None
     worker_metadata: WorkerMetadata
 
     @classmethod
@@ -95,6 +103,11 @@ class JobStatus(Struct):
             job_hash=record.job_hash,
             output_files={output.path: OutputFile.of(output) for output in outputs},
             skipped_outputs=record.skipped_outputs,
+            install=record.install,
+            compile=record.compile,
+            cases=record.cases,
+            network=record.network,
+            gpu=record.gpu,
             worker_metadata=WorkerMetadata(record.worker_id or jobs.worker_id, record.signature),
         )
 

@@ -7,6 +7,7 @@ from typing import Any
 import click
 
 from sandrun import __version__
+from sandrun.cli.env import env
 from sandrun.cli.serve import create_key, serve, serve_options, start_service
 from sandrun.cli.verify import verify
 from sandrun.errors import SandrunError
@@ -21,7 +22,7 @@ class _Commands(click.Group):
             sys.exit(1)
 
 
-@click.group(cls=_Commands, invoke_without_command=True, commands=[serve, verify])
+@click.group(cls=_Commands, invoke_without_command=True, commands=[serve, env, verify])
 @serve_options
 @click.option("--generate-key", is_flag=True, help="Make a worker key, print its id, and exit.")
 @click.version_option(__version__, prog_name="sandrun")

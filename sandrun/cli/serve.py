@@ -1,14 +1,18 @@
 """`sandrun serve`, and the making of its key."""
 
+import importlib
 import os
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
 from sandrun.errors import SetupError
+
+if TYPE_CHECKING:
+    from sandrun.config import Settings
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -32,16 +36,24 @@ def serve(config: Path | None, **flags: Any) -> None:
 
 
 def start_service(config: Path | None, flags: dict[str, Any]) -> None:
+    settings = settings_for_root(config, flags)
+    from sandrun.service import supervisor
+
+    sys.exit(supervisor.serve(settings))
+
+
+def settings_for_root(config: Path | None, flags: dict[str, Any]) -> "Settings":
+    """Raises SetupError unless this process can go on to make sandboxes."""
     from sandrun.config import load_settings
 
     settings = load_settings(config, os.environ, flags)
     if os.geteuid() != 0:
         raise SetupError("making sandboxes takes root; run the same command with sudo")
     try:
-        from sandrun.service import supervisor
+        importlib.import_module("pyseccomp")
     except RuntimeError as error:  # how pyseccomp says that its library is missing
         raise SetupError(f"{error}; install it with `apt install libseccomp2`") from None
-    sys.exit(supervisor.serve(settings))
+    return settings
 
 
 def create_key(config: Path | None, flags: dict[str, Any]) -> None:

@@ -17,10 +17,13 @@ def _sha256(value: object) -> str:
 
 def manifest_digest(manifest: Manifest) -> str:
     """Covers the fields that differ from their defaults. 5.0 is written as 5."""
-    fields = msgspec.to_builtins(manifest)
-    return _sha256(
-        {k: int(v) if isinstance(v, float) and v.is_integer() else v for k, v in fields.items()}
-    )
+    return _sha256(_whole(msgspec.to_builtins(manifest)))
+
+
+def _whole(value: object) -> object:
+    if isinstance(value, dict):
+        return {key: _whole(inner) for key, inner in value.items()}
+    return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
 def job_hash(manifest_sha256: str, entries: Iterable[Entry]) -> str:

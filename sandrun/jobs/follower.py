@@ -11,7 +11,7 @@ from sandrun.storage.spool import Spool
 
 
 class Follower:
-    """Its iterators also yield None, each time they find the job newly queued or running."""
+    """Its iterators also yield None, each time they find news in the record of a live job."""
 
     def __init__(self, record: Record, job: Job | None, spool: Spool, only: Stream | None) -> None:
         self._record = record
@@ -23,12 +23,16 @@ class Follower:
         return self._record if self._job is None else self._job.record
 
     async def chunks(self) -> AsyncIterator[tuple[Stream, bytes] | None]:
-        status = None
+        seen = None
         while True:
             # Taken before reading, so that nothing written meanwhile is slept through.
             changed = None if self._job is None or self._job.over.is_set() else self._job.changed
-            if changed is not None and self.record.status != status:
-                status = self.record.status
+            if (
+                self._job
+                and changed
+                and seen != (state := (self.record.status, self._job.advances))
+            ):
+                seen = state
                 yield None
             try:
                 for piece in self._reader.read():

@@ -1,7 +1,7 @@
 """The door: who may begin an upload, and which uploads become jobs."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 import trio
@@ -9,12 +9,14 @@ import trio
 from sandrun.accounts.principal import Principal
 from sandrun.clock import Clock
 from sandrun.config import Settings
-from sandrun.environments.environment import Environment
+from sandrun.environments.catalogue import Catalogue
+from sandrun.environments.provider import Provider
 from sandrun.errors import ConflictError, RateLimitError, SandrunError, UnavailableError
-from sandrun.jobs.manifest import Allowance
-from sandrun.jobs.record import Record, new_job_id
+from sandrun.jobs.allowance import Allowance
+from sandrun.jobs.record import NetworkUse, Record, new_job_id
 from sandrun.jobs.service import Jobs
 from sandrun.jobs.submission import Draft, Submission
+from sandrun.jobs.verdicts import CaseResult
 from sandrun.sandbox.stock import Stock
 
 _UNPACKING_THREADS = 2
@@ -26,14 +28,16 @@ class Intake:
         self,
         settings: Settings,
         jobs: Jobs,
-        environments: Mapping[str, Environment],
-        stocks: Mapping[str, Stock],
+        catalogue: Catalogue,
+        provider: Provider,
+        stock: Stock,
         clock: Clock,
     ) -> None:
         self._settings = settings
         self._jobs = jobs
-        self._environments = environments
-        self._stocks = stocks
+        self._catalogue = catalogue
+        self._provider = provider
+        self._stock = stock
         self._clock = clock
         self._allowances = {
             kind: Allowance.of(settings, authenticated=kind) for kind in (False, True)
@@ -50,7 +54,7 @@ class Intake:
         most = self._settings.quota_concurrent_jobs + _SPARE_UPLOADS
         if self._uploading[owner] >= most and not principal.admin:
             raise RateLimitError(f"Too many concurrent uploads ({most}/{most})", 2)
-        draft = Draft(new_job_id(), spool, self._allowances[principal.admin], self._environments)
+        draft = Draft(new_job_id(), spool, self._allowances[principal.admin], self._catalogue)
         self._uploading[owner] += 1
         try:
             yield draft
@@ -74,24 +78,40 @@ class Intake:
             return earlier
         if refusal := self.refusal(principal):
             raise refusal
-        record = Record(
+        quota, record = self._jobs.quota, self._record(principal, draft, job)
+        builds = not principal.admin and self._provider.would_build(record.environment, job.recipe)
+        if builds:
+            quota.check_builds(principal.owner)
+        self._jobs.store.add(record, job.order, idempotency_key)
+        draft.accepted = True
+        if not principal.admin:
+            quota.jobs.add(principal.owner, 1)
+        if builds:
+            quota.builds.add(principal.owner, 1)
+        self._jobs.enqueue(record)
+        return record
+
+    def _record(self, principal: Principal, draft: Draft, job: Submission) -> Record:
+        manifest, language = job.order.manifest, job.order.interpreter
+        compiled = language is not None and self._catalogue.toolchain(language).language.compile
+        compiler_mb = self._settings.compile_memory_mb if compiled else 0
+        return Record(
             id=draft.id,
             owner=principal.owner,
             job_hash=job.job_hash,
             manifest_sha256=job.manifest_sha256,
             entrypoint=job.order.entrypoint,
             interpreter=job.interpreter,
-            environment=job.order.manifest.environment,
-            nonce=job.order.manifest.nonce,
+            environment=manifest.environment,
+            nonce=manifest.nonce,
             limits=job.limits,
             submitted_at=self._clock.now(),
+            reserved_mb=compiler_mb if compiler_mb > job.limits.memory_mb else None,
+            recipe=job.recipe,
+            gpu_needs=job.gpu_needs,
+            cases=[CaseResult(name) for name in job.case_names] or None,
+            network=NetworkUse(manifest.hosts) if manifest.hosts else None,
         )
-        self._jobs.store.add(record, job.order, idempotency_key)
-        draft.accepted = True
-        if not principal.admin:
-            self._jobs.quota.jobs.add(principal.owner, 1)
-        self._jobs.enqueue(record)
-        return record
 
     def _earlier(self, principal: Principal, key: str | None) -> Record | None:
         return None if key is None else self._jobs.store.find(principal.owner, key)
@@ -100,7 +120,7 @@ class Intake:
         """Raises UnavailableError if nobody's job could be run now."""
         if self._jobs.draining:
             raise UnavailableError("the service is shutting down")
-        if any(stock.fault for stock in self._stocks.values()):
+        if self._stock.fault:
             raise UnavailableError("sandboxes can't be made; the service's log has the cause")
         self._jobs.store.spool.check_room()
 
@@ -112,6 +132,6 @@ class Intake:
             return error
         if refusal := self._jobs.quota.refusal(principal):
             return refusal
-        if self._jobs.queue.waiting >= self._settings.queue_length:
+        if self._jobs.waiting >= self._settings.queue_length:
             return UnavailableError(f"the queue is full ({self._settings.queue_length} jobs wait)")
         return None

@@ -9,16 +9,20 @@ from sandrun.sandbox.sandbox import Sandbox
 
 
 class Job:
-    def __init__(self, record: Record, ticket: Ticket) -> None:
+    def __init__(self, record: Record) -> None:
         self.record = record
-        self.ticket = ticket
+        self.ticket: Ticket | None = None
+        """From when the job has all else that it needs."""
+
         self.sandbox: Sandbox | None = None
         self.stopped_for: Termination | None = None
         self.waiting = trio.CancelScope()
-        """Around the wait for the job's turn."""
+        """Around the wait for the job's packages, its GPU and its turn."""
 
         self.changed = trio.Event()
-        """Set, and replaced, when the job starts, prints or ends."""
+        """Set, and replaced, when the job starts, prints, advances or ends."""
+
+        self.advances = 0
 
         self.over = trio.Event()
         """Set when the job has ended, or when this process will no longer start it."""
@@ -26,6 +30,11 @@ class Job:
     def notify(self) -> None:
         self.changed.set()
         self.changed = trio.Event()
+
+    def advance(self) -> None:
+        """Tells followers that the record has news other than its status."""
+        self.advances += 1
+        self.notify()
 
     def stop(self, reason: Termination) -> None:
         self.stopped_for = self.stopped_for or reason

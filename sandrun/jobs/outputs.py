@@ -9,8 +9,9 @@ import trio
 
 from sandrun.config import MB
 from sandrun.jobs.patterns import Selection
-from sandrun.jobs.record import Order, Output, Skipped
+from sandrun.jobs.record import Output, Skipped
 from sandrun.jobs.tree import DEPTH, FILES, PATH_BYTES
+from sandrun.sandbox.plan import Entry
 from sandrun.sandbox.walk import Found
 from sandrun.storage.spool import CHUNK, Writer
 
@@ -21,12 +22,14 @@ _SLICE_SECONDS = 0.002
 class Collector:
     """Whatever is selected and yet left behind is listed in `skipped`, with the reason."""
 
-    def __init__(self, order: Order, storage_mb: int, bundle: Writer) -> None:
+    def __init__(
+        self, patterns: list[str] | None, inputs: list[Entry], storage_mb: int, bundle: Writer
+    ) -> None:
+        """Without `patterns`, it takes all that isn't among the `inputs`."""
         self.outputs: list[Output] = []
         self.skipped: list[Skipped] = []
-        patterns = order.manifest.outputs
         self._selection = Selection.of(["**"] if patterns is None else patterns)
-        self._inputs = {entry.path: entry for entry in order.entries} if patterns is None else {}
+        self._inputs = {entry.path: entry for entry in inputs} if patterns is None else {}
         self._storage_mb = storage_mb
         self._bundle = bundle
         self._unlisted = 0

@@ -1,4 +1,4 @@
-"""The three quotas of an address: CPU time per minute, jobs at once, and jobs per hour."""
+"""The quotas of an address: CPU time per minute, jobs at once, and jobs and builds per hour."""
 
 import math
 from collections import Counter, deque
@@ -71,6 +71,7 @@ class Quota:
     def __init__(self, settings: Settings, database: Database, clock: Clock) -> None:
         self.cpu = Window(database, clock, "cpu_seconds", 60)
         self.jobs = Window(database, clock, "jobs", 3600)
+        self.builds = Window(database, clock, "builds", 3600)
         self.active: Counter[str] = Counter()
         """Jobs that are queued or running."""
 
@@ -96,11 +97,19 @@ class Quota:
         seconds, reason = max(refusals)
         return RateLimitError(reason, seconds)
 
+    def check_builds(self, owner: str) -> None:
+        """Raises RateLimitError if the owner may not have packages installed now."""
+        if (used := self.builds.total(owner)) >= (most := self._settings.quota_builds_per_hour):
+            raise RateLimitError(
+                f"Hourly build quota exhausted ({used:.0f}/{most} installations in the last hour)",
+                self.builds.seconds_until_below(owner, most),
+            )
+
     def job_ended(self, owner: str) -> None:
         self.active[owner] -= 1
         if not self.active[owner]:
             del self.active[owner]
 
     def forget_the_past(self) -> None:
-        self.cpu.forget_the_past()
-        self.jobs.forget_the_past()
+        for window in (self.cpu, self.jobs, self.builds):
+            window.forget_the_past()

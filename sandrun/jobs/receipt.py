@@ -7,8 +7,10 @@ from datetime import UTC, datetime
 import msgspec
 from msgspec import Struct
 
+from sandrun.environments.gpus import GpuModel
 from sandrun.jobs.key import WorkerKey
-from sandrun.jobs.record import Output, Record
+from sandrun.jobs.record import NetworkUse, Output, Record
+from sandrun.jobs.verdicts import CaseVerdict
 from sandrun.sandbox.plan import Limits, Stream
 from sandrun.sandbox.protocol import TASKS
 
@@ -72,6 +74,9 @@ class Predicate(Struct):
     limits: Limits
     environment: EnvironmentUsed
     isolation: Isolation | None
+    cases: list[CaseVerdict] | None = None
+    network: NetworkUse | None = None
+    gpu: GpuModel | None = None
 
 
 class Statement(Struct, rename={"type": "_type", "predicate_type": "predicateType"}):
@@ -121,11 +126,14 @@ def _predicate(record: Record, key: WorkerKey) -> Predicate:
         finished_at=_time(record.finished_at),
         limits=record.limits,
         environment=EnvironmentUsed(record.environment, record.environment_digest),
-        isolation=_isolation(record.cgroup_version) if record.cgroup_version else None,
+        isolation=_isolation(record, record.cgroup_version) if record.cgroup_version else None,
+        cases=None if record.cases is None else [case.without_text() for case in record.cases],
+        network=record.network,
+        gpu=record.gpu,
     )
 
 
-def _isolation(cgroup_version: int) -> Isolation:
+def _isolation(record: Record, cgroup_version: int) -> Isolation:
     """A sandbox is entered wholly or not at all, so a job that ran had all of this."""
     return Isolation(
         namespaces=["cgroup", "ipc", "mount", "network", "pid", "user", "uts"],
@@ -133,7 +141,7 @@ def _isolation(cgroup_version: int) -> Isolation:
         seccomp="allowlist",
         no_new_privs=True,
         capabilities=[],
-        network="none",
+        network="none" if record.network is None else "proxy",
         tasks=TASKS,
     )
 

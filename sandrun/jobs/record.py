@@ -5,7 +5,11 @@ from typing import Literal
 
 from msgspec import Struct
 
+from sandrun.environments.gpus import GpuModel, GpuNeeds
+from sandrun.environments.packages.recipe import Recipe
+from sandrun.environments.progress import Progress
 from sandrun.jobs.manifest import Manifest
+from sandrun.jobs.verdicts import CaseResult, Expected
 from sandrun.sandbox.plan import Ending, Entry, Limits
 
 Status = Literal["queued", "running", "completed", "failed"]
@@ -13,6 +17,12 @@ Status = Literal["queued", "running", "completed", "failed"]
 
 def new_job_id() -> str:
     return "job-" + secrets.token_hex(16)
+
+
+class CaseOrder(Struct, frozen=True):
+    args: list[str]
+    stdin: tuple[int, int]
+    expected: Expected | None
 
 
 class Order(Struct, frozen=True):
@@ -25,6 +35,22 @@ class Order(Struct, frozen=True):
 
     entries: list[Entry]
     stdin: tuple[int, int]
+    cases: list[CaseOrder] = []
+    ceiling: Limits | None = None
+    """On the time that the cases take together."""
+
+
+class Compilation(Struct, frozen=True):
+    output: str
+    exit_code: int | None
+    cpu_seconds: float
+    memory_peak_bytes: int
+    wall_time_ms: float
+
+
+class NetworkUse(Struct):
+    allow: list[str]
+    bytes: int = 0
 
 
 class Output(Struct, frozen=True):
@@ -53,6 +79,17 @@ class Record(Struct, kw_only=True, omit_defaults=True):
     nonce: str | None
     limits: Limits
     submitted_at: float
+    reserved_mb: int | None = None
+    """Where it is more than the job's own limit."""
+
+    recipe: Recipe | None = None
+    gpu_needs: GpuNeeds | None = None
+
+    install: Progress | None = None
+    gpu: GpuModel | None = None
+    compile: Compilation | None = None
+    cases: list[CaseResult] | None = None
+    network: NetworkUse | None = None
 
     started_at: float | None = None
     environment_digest: str | None = None

@@ -1,22 +1,25 @@
 """Owns every accepted job until it has a final state: queued, running, then completed or failed."""
 
 from collections import Counter
+from contextlib import AsyncExitStack
 
 import trio
 from msgspec.structs import replace
 
 from sandrun.clock import Clock
-from sandrun.errors import ConflictError, UnavailableError
+from sandrun.errors import BuildError, ConflictError, UnavailableError
 from sandrun.jobs import receipt
 from sandrun.jobs.expiry import Expiry
 from sandrun.jobs.follower import Follower
 from sandrun.jobs.job import Job
 from sandrun.jobs.key import WorkerKey
 from sandrun.jobs.logs import stored_digests
-from sandrun.jobs.queue import FairQueue
+from sandrun.jobs.provision import Provisioner
+from sandrun.jobs.queue import FairQueue, Ticket
 from sandrun.jobs.quota import Quota
 from sandrun.jobs.record import Record
-from sandrun.jobs.runner import Result, Runner, explain
+from sandrun.jobs.result import Result, explain
+from sandrun.jobs.runner import Runner
 from sandrun.jobs.store import Store
 from sandrun.sandbox.plan import Ending, Stream
 
@@ -32,6 +35,7 @@ class Jobs:
         store: Store,
         quota: Quota,
         queue: FairQueue,
+        provisioner: Provisioner,
         runner: Runner,
         key: WorkerKey,
         clock: Clock,
@@ -46,6 +50,7 @@ class Jobs:
         """Jobs started in each environment, since the service did."""
 
         self._nursery = nursery
+        self._provisioner = provisioner
         self._runner = runner
         self._key = key
         self._clock = clock
@@ -61,36 +66,56 @@ class Jobs:
                 self.store.spool.remove(record.id, "outputs")
                 await self._finish(record, Result(Ending("interrupted")))
 
+    @property
+    def waiting(self) -> int:
+        """Jobs that wait for their packages, a GPU or their turn."""
+        return len(self._live) - self.queue.serving
+
     def enqueue(self, record: Record) -> None:
-        job = Job(record, self.queue.join(record.owner, record.limits.memory_mb))
-        self._live[record.id] = job
+        job = self._live[record.id] = Job(record)
         self.quota.active[record.owner] += 1
+        if self._provisioner.needs_nothing(record):
+            self._join_queue(job)
         self._nursery.start_soon(self._see_through, job)
 
-    async def _see_through(self, job: Job) -> None:
-        with job.waiting:
-            await job.ticket.granted.wait()
-        if job.stopped_for is None:
+    def _join_queue(self, job: Job) -> Ticket:
+        record = job.record
+        job.ticket = self.queue.join(record.owner, record.reserved_mb or record.limits.memory_mb)
+        return job.ticket
+
+    async def _wait_and_run(self, job: Job) -> Result:
+        async with AsyncExitStack() as held:
+            with job.waiting:
+                site = await self._provisioner.provide(job, held)
+                await (job.ticket or self._join_queue(job)).granted.wait()
+            if job.stopped_for is not None:
+                return Result(Ending(job.stopped_for))
             self.uses[job.record.environment] += 1
-            result = await self._runner.run(job)
-        else:
-            result = Result(Ending(job.stopped_for))
+            return await self._runner.run(job, site)
+
+    async def _see_through(self, job: Job) -> None:
+        try:
+            result = await self._wait_and_run(job)
+        except BuildError as error:
+            result = Result(Ending("build_failed"), error=error.message)
+        except Exception as error:
+            result = Result.of_failure(error)
         # A job that a shutdown caught before its start stays queued for the next process.
         if job.stopped_for != "interrupted" or job.record.started_at is not None:
             job.record = await self._finish(job.record, result)
         del self._live[job.record.id]
-        self.queue.leave(job.ticket)
+        if job.ticket is not None:
+            self.queue.leave(job.ticket)
         self.quota.job_ended(job.record.owner)
         job.over.set()
         job.notify()
 
     async def _finish(self, record: Record, result: Result) -> Record:
-        error = explain(result.ending, record.limits)
         record = replace(
             record,
             finished_at=self._clock.now(),
             ending=result.ending,
-            error=f"{error} The cause: {result.cause}." if result.cause else error,
+            error=result.error or explain(result.ending, record.limits),
             worker_id=self.worker_id,
         )
         streams = result.streams or stored_digests(self.store.spool, record.id)
@@ -120,7 +145,7 @@ class Jobs:
 
     def queue_position(self, job_id: str) -> int | None:
         job = self._live.get(job_id)
-        if job is None or job.record.status != "queued":
+        if job is None or job.ticket is None or job.record.status != "queued":
             return None
         return self.queue.position(job.ticket) or 1  # its turn has come, and its sandbox is next
 
@@ -151,7 +176,9 @@ class Jobs:
         self.draining = True
         self.queue.close()
         with trio.move_on_after(seconds):
-            for job in [job for job in self._live.values() if job.ticket.granted.is_set()]:
+            for job in [
+                job for job in self._live.values() if job.ticket and job.ticket.granted.is_set()
+            ]:
                 await job.over.wait()
         remaining = list(self._live.values())
         for job in remaining:

@@ -36,11 +36,13 @@ class Store:
             *(record.id, record.owner, idempotency_key, _encode(record), _encode(order)),
         )
 
-    def start(self, record: Record) -> Order:
-        order = msgspec.json.decode(self._column("plan", record.id), type=Order)
+    def order(self, job_id: str) -> Order:
+        """Until the job starts."""
+        return msgspec.json.decode(self._column("plan", job_id), type=Order)
+
+    def start(self, record: Record) -> None:
         update = "UPDATE jobs SET record = ?, plan = NULL WHERE id = ?"
         self._database.change(update, _encode(record), record.id)
-        return order
 
     def finish(
         self, record: Record, outputs: Iterable[Output], receipt: Envelope, expires_at: float

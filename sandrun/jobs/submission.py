@@ -1,34 +1,35 @@
 """Turns an upload into a job that can run, or says why it can't. It may block: use a thread."""
 
-import codecs
-import os
-from collections.abc import Iterable, Mapping
+import hashlib
+from collections.abc import Iterable
 
 from msgspec import Struct
 from msgspec.structs import replace
 
 from sandrun.config import MB
-from sandrun.environments.environment import Environment
-from sandrun.environments.languages import LANGUAGES, SHELLS, language_of
+from sandrun.environments.catalogue import PYTHON, Catalogue
+from sandrun.environments.gpus import GpuNeeds
+from sandrun.environments.packages.recipe import Recipe, read_requirements
 from sandrun.errors import BadRequestError, TooLargeError, did_you_mean
 from sandrun.jobs import archives, digest
+from sandrun.jobs.allowance import Allowance
+from sandrun.jobs.entrypoint import HEAD_BYTES, choose_interpreter
 from sandrun.jobs.inline import decode_request
 from sandrun.jobs.manifest import (
     STDIN_BYTES,
-    Allowance,
     Manifest,
     check_manifest_size,
     decode_manifest,
 )
 from sandrun.jobs.patterns import Selection
-from sandrun.jobs.record import Order
+from sandrun.jobs.record import CaseOrder, Order
 from sandrun.jobs.tree import Tree, clean_path
+from sandrun.jobs.verdicts import Expected
 from sandrun.sandbox.plan import Entry, Limits
 from sandrun.storage.spool import Spool
 
-USUAL_ENTRYPOINTS = ("main.py", "index.js", "run.sh")
 MANIFEST_FILE = "job.json"
-_HEAD_BYTES = 4096
+_REQUIREMENTS_BYTES = 4 * MB
 
 
 class Part(Struct):
@@ -45,6 +46,9 @@ class Submission(Struct, frozen=True):
     interpreter: str
     manifest_sha256: str
     job_hash: str
+    recipe: Recipe | None
+    gpu_needs: GpuNeeds | None
+    case_names: list[str]
 
 
 class Draft:
@@ -55,13 +59,13 @@ class Draft:
         job_id: str,
         spool: Spool,
         allowance: Allowance,
-        environments: Mapping[str, Environment],
+        catalogue: Catalogue,
     ) -> None:
         self.id = job_id
         self.spool = spool
         self.accepted = False
         self._allowance = allowance
-        self._environments = environments
+        self._catalogue = catalogue
         self._bundle = spool.writer(job_id, "inputs")
         self._tree = Tree(self._bundle, allowance.ceiling.storage_mb)
 
@@ -75,7 +79,7 @@ class Draft:
                     content = self.spool.chunks(self.id, "upload", part.start, part.size)
                     self._add_plain(part.name, part.size, content)
             self.spool.remove(self.id, "upload")
-            return self._complete(manifest)
+            return self._complete(manifest, hashlib.sha256(manifest_text or b"{}").hexdigest())
 
     def from_json(self, body: bytes) -> Submission:
         inline, manifest = decode_request(body)
@@ -92,7 +96,7 @@ class Draft:
             return self._complete(manifest)
 
     def _name_for_code(self, manifest: Manifest) -> str:
-        return LANGUAGES[self._available(manifest.interpreter or "python3", manifest)].main
+        return self._catalogue.toolchain(manifest.interpreter or PYTHON).language.main
 
     def _add_plain(self, name: str, size: int, content: Iterable[bytes]) -> None:
         if not name:
@@ -101,24 +105,79 @@ class Draft:
             raise BadRequestError(f"the upload has two files named {name}")
         self._tree.add_file(name, size, content, executable=False)
 
-    def _complete(self, manifest: Manifest | None) -> Submission:
+    def _complete(self, manifest: Manifest | None, sha256_as_sent: str = "") -> Submission:
         if manifest is None:
             manifest = self._manifest_in_tree()
         limits = self._allowance.limits_for(manifest)
         self._tree.check_fits(limits.storage_mb)
-        self._environment(manifest)
+        self._catalogue.environment(manifest.environment)
+        self._allowance.check_network(manifest)
+        gpu_needs = self._allowance.gpu_for(manifest, self._catalogue.gpus)
         Selection.of(manifest.outputs or [])
         entrypoint, file = self._enter_at_entrypoint(manifest)
-        interpreter, label = self._interpreter(manifest, entrypoint, file)
+        head = self._read(file, HEAD_BYTES)
+        interpreter, label = choose_interpreter(self._catalogue, manifest, entrypoint, head)
+        recipe = self._recipe(manifest)
 
         entries = list(self._tree.entries.values())
         manifest_sha256 = digest.manifest_digest(manifest)
         job_hash = digest.job_hash(manifest_sha256, entries)
         if interpreter is None:  # a plain upload, or a zip from Windows, has no execute bits
             entries = [replace(e, executable=True) if e is file else e for e in entries]
+        if manifest.cases:
+            entries = _without_answers(entries, sha256_as_sent, self._tree.find_file(MANIFEST_FILE))
         stdin = self._stdin(manifest)
-        order = Order(replace(manifest, stdin=None), entrypoint, interpreter, entries, stdin)
-        return Submission(order, limits, label, manifest_sha256, job_hash)
+        order = Order(
+            replace(manifest, stdin=None, cases=None),
+            entrypoint,
+            interpreter,
+            entries,
+            stdin,
+            self._cases(manifest, stdin),
+            self._allowance.ceiling if manifest.cases else None,
+        )
+        names = [case.name or str(number) for number, case in enumerate(manifest.cases or (), 1)]
+        return Submission(order, limits, label, manifest_sha256, job_hash, recipe, gpu_needs, names)
+
+    def _append(self, content: bytes) -> tuple[int, int]:
+        offset = self._bundle.size
+        self._bundle.write(content)
+        return offset, len(content)
+
+    def _cases(self, manifest: Manifest, stdin: tuple[int, int]) -> list[CaseOrder]:
+        return [
+            CaseOrder(
+                manifest.args if case.args is None else case.args,
+                stdin if case.stdin is None else self._append(case.stdin.encode()),
+                None if case.expected_stdout is None else Expected.of(case.expected_stdout),
+            )
+            for case in manifest.cases or ()
+        ]
+
+    def _recipe(self, manifest: Manifest) -> Recipe | None:
+        if manifest.requirements is None:
+            return None
+        source = clean_path(manifest.requirements, "requirements")
+        self._file(source, "requirements")
+        room = _REQUIREMENTS_BYTES
+
+        def read(path: str) -> bytes | None:
+            nonlocal room
+            if (file := self._tree.find_file(path)) is None:
+                return None
+            if (room := room - file.size) < 0:
+                raise TooLargeError(
+                    f"with {path}, the requirements are over the limit of "
+                    f"{_REQUIREMENTS_BYTES // MB} MB"
+                )
+            return self._read(file, file.size)
+
+        installer, files = read_requirements(source, read)
+        entries = [
+            Entry(name, "file", *self._append(content), sha256=hashlib.sha256(content).hexdigest())
+            for name, content in files.items()
+        ]
+        return Recipe(installer, entries) if entries else None
 
     def _read(self, file: Entry, most: int) -> bytes:
         return self.spool.read(self.id, "inputs", file.offset, min(file.size, most))
@@ -133,12 +192,12 @@ class Draft:
     def _enter_at_entrypoint(self, manifest: Manifest) -> tuple[str, Entry]:
         named = manifest.entrypoint and clean_path(manifest.entrypoint, "entrypoint")
         for top in self._tree.tops():
-            for path in USUAL_ENTRYPOINTS if named is None else [named]:
+            for path in self._catalogue.usual_entrypoints if named is None else [named]:
                 if self._tree.find_file(top + path):
                     self._tree.enter(top)
                     return path, self._file(path, "entrypoint")
         if named is None:
-            usual = ", ".join(USUAL_ENTRYPOINTS)
+            usual = ", ".join(self._catalogue.usual_entrypoints)
             raise self._missing(
                 f"name an entrypoint in the manifest: the upload has none of {usual}"
             )
@@ -158,56 +217,17 @@ class Draft:
         listing = ", ".join(paths[:20]) + (", ..." if len(paths) > 20 else "")
         return BadRequestError(message, details=f"The upload holds {listing or 'no files'}.")
 
-    def _environment(self, manifest: Manifest) -> Environment:
-        if manifest.environment not in self._environments:
-            raise BadRequestError(
-                f"there is no environment {manifest.environment} here; "
-                f"this host has {', '.join(self._environments)}"
-            )
-        return self._environments[manifest.environment]
-
-    def _available(self, interpreter: str, manifest: Manifest) -> str:
-        installed = self._environment(manifest).interpreters
-        if interpreter not in installed:
-            raise BadRequestError(
-                f"interpreter {interpreter} is not available; this host has {', '.join(installed)}"
-            )
-        return interpreter
-
-    def _interpreter(self, manifest: Manifest, path: str, file: Entry) -> tuple[str | None, str]:
-        """Returns the interpreter, or None to execute the file, and what to report as it."""
-        if name := manifest.interpreter or language_of(path):
-            if name in SHELLS:
-                _check_script(path, self._read(file, _HEAD_BYTES))
-            return self._available(name, manifest), name
-        head = self._read(file, _HEAD_BYTES)
-        if head.startswith(b"\x7fELF"):
-            return None, "elf"
-        if not head.removeprefix(codecs.BOM_UTF8).startswith(b"#!"):
-            raise BadRequestError(
-                f"name an interpreter for {path}: its extension implies none, and it is neither "
-                "an ELF program nor a script that begins with #!"
-            )
-        _check_script(path, head)
-        words = head[2:256].partition(b"\n")[0].decode(errors="replace").split()
-        programs = (os.path.basename(word) for word in words if not word.startswith("-"))
-        return None, next((program for program in programs if program != "env"), "sh")
-
     def _stdin(self, manifest: Manifest) -> tuple[int, int]:
-        text = (manifest.stdin or "").encode()
-        offset, size = self._bundle.size, len(text)
+        offset, size = self._append((manifest.stdin or "").encode())
         if manifest.stdin_file is not None:
             file = self._file(clean_path(manifest.stdin_file, "stdin_file"), "stdin_file")
             offset, size = file.offset, file.size
         if size > STDIN_BYTES:
             raise TooLargeError(f"stdin is over the limit of {STDIN_BYTES // MB} MB")
-        self._bundle.write(text)
         return offset, size
 
 
-def _check_script(path: str, head: bytes) -> None:
-    """A shell, or the kernel, would stumble over these with a baffling message."""
-    if head.startswith((codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        raise BadRequestError(f"{path} begins with a byte order mark; save it as UTF-8 without BOM")
-    if head.partition(b"\n")[0].endswith(b"\r"):
-        raise BadRequestError(f"{path} has Windows (CRLF) line ends; save it with LF line ends")
+def _without_answers(entries: list[Entry], sha256_as_sent: str, file: Entry | None) -> list[Entry]:
+    """Leaves out the manifest under any name, since it holds what the cases are to print."""
+    hidden = {sha256_as_sent, file.sha256 if file and file.size else ""}
+    return [entry for entry in entries if entry.kind != "file" or entry.sha256 not in hidden]

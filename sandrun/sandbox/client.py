@@ -21,10 +21,8 @@ class LauncherClient:
             protocol.Answer
         )
 
-    async def prepare(
-        self, runtime: str, size: protocol.Size
-    ) -> tuple[protocol.Prepared, list[int]]:
-        answer, fds = await self._ask(protocol.Prepare(runtime, size))
+    async def prepare(self, request: protocol.Prepare) -> tuple[protocol.Prepared, list[int]]:
+        answer, fds = await self._ask(request)
         assert isinstance(answer, protocol.Prepared)
         return answer, fds
 
@@ -33,6 +31,15 @@ class LauncherClient:
 
     async def unlock(self, sandbox: int, file: int) -> None:
         await self._ask(protocol.Unlock(sandbox), [file])
+
+    async def stop(self, server: protocol.Server) -> None:
+        await self._ask(protocol.Stop(server))
+
+    async def publish(self, sandbox: int, top: int, name: str) -> None:
+        await self._ask(protocol.Publish(sandbox, name), [top])
+
+    async def discard(self, name: str) -> None:
+        await self._ask(protocol.Discard(name))
 
     async def release(self, sandbox: int) -> None:
         with trio.CancelScope(shield=True):

@@ -12,7 +12,7 @@ import resource
 import signal
 import socket
 import struct
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import NoReturn
@@ -22,11 +22,12 @@ import prctl
 from sandrun.errors import SandboxError
 from sandrun.sandbox import kernel, protocol
 from sandrun.sandbox.cgroups import Cgroups
-from sandrun.sandbox.rootfs import GUEST, HOSTNAME, enter_root_filesystem
+from sandrun.sandbox.rootfs import GUEST, HOSTNAME
 from sandrun.sandbox.runtime import Runtime
 from sandrun.sandbox.slot import UIDS
 
-_ORDER = struct.Struct("II")  # sr_order.data in native/sandbox.h
+_MOUNTS = 6
+_ORDER = struct.Struct("III" + "64s" * _MOUNTS)  # sr_order.data in native/sandbox.h
 _CHANNEL_FD = 3
 _START_SECONDS = 60
 
@@ -43,14 +44,21 @@ _PER_JOB = {"max_inotify_instances": 4, "max_inotify_watches": 1024}
 
 
 class ForkServer:
-    def __init__(self, runtime: Runtime, cgroups: Cgroups, base_uid: int, seccomp: bytes) -> None:
-        """Returns once the server takes orders. Raises SandboxError if it doesn't come up."""
+    def __init__(
+        self,
+        runtime: Runtime,
+        enter_root: Callable[[], None],
+        cgroups: Cgroups,
+        base_uid: int,
+        seccomp: bytes,
+    ) -> None:
+        """Raises SandboxError if it doesn't come up. Orders wait while it preloads."""
         self._cgroup_v2 = cgroups.version == 2
         self._channel, theirs = protocol.socket_pair()
         self._output, their_output = os.pipe()
         self._pid = kernel.fork_as_init()
         if self._pid == 0:
-            _become_fork_server(runtime, base_uid, theirs, their_output)
+            _become_fork_server(runtime, enter_root, base_uid, theirs, their_output)
         theirs.close()
         os.close(their_output)
         self._channel.settimeout(_START_SECONDS)
@@ -61,7 +69,7 @@ class ForkServer:
                 Path(f"/proc/{self._pid}/{name}").write_text(f"0 {base_uid} {UIDS}")
             self._channel.send(b"mapped")
             self._channel.send(marshal.dumps((seccomp, runtime.preload), 4))
-            self._expect(b"serving")
+            self._expect(b"started")
         except OSError as error:
             raise SandboxError(f"the fork server did not start: {self.stop() or error}") from None
 
@@ -69,9 +77,11 @@ class ForkServer:
         if self._channel.recv(len(word)) != word:
             raise ConnectionError("it ended without a word")
 
-    def order(self, uid_offset: int, fds: Sequence[int]) -> None:
+    def order(self, uid_offset: int, fds: Sequence[int], mounts: Mapping[str, int]) -> None:
         """Orders a sandbox. Raises ConnectionError if the server has died."""
-        protocol.send(self._channel, _ORDER.pack(uid_offset, self._cgroup_v2), fds)
+        targets = [place.encode() for place in mounts] + [b""] * (_MOUNTS - len(mounts))
+        order = _ORDER.pack(uid_offset, self._cgroup_v2, len(mounts), *targets)
+        protocol.send(self._channel, order, [*fds, *mounts.values()])
 
     def stop(self) -> str:
         """Kills the server with all its sandboxes, and returns the last line that it printed."""
@@ -83,14 +93,18 @@ class ForkServer:
 
 
 def _become_fork_server(
-    runtime: Runtime, base_uid: int, channel: socket.socket, output: int
+    runtime: Runtime,
+    enter_root: Callable[[], None],
+    base_uid: int,
+    channel: socket.socket,
+    output: int,
 ) -> NoReturn:
     try:
         _reset_process(output)
         kernel.unshare(kernel.NETWORK_IPC_AND_NAMES)
         socket.sethostname(HOSTNAME)
         kernel.clear_domain_name()
-        enter_root_filesystem(runtime)
+        enter_root()
         _enter_user_namespace(base_uid, channel)
         prctl.set_no_new_privs(1)
         prctl.set_pdeathsig(signal.SIGKILL)

@@ -1,6 +1,9 @@
 """Namespace and mount calls, through the C helper. Each raises OSError with its step's name."""
 
+import errno
+import fcntl
 import os
+from collections.abc import Mapping
 from pathlib import Path
 
 from sandrun.sandbox._native import ffi, lib
@@ -11,7 +14,11 @@ NETWORK_IPC_AND_NAMES: int = lib.CLONE_NEWNET | lib.CLONE_NEWIPC | lib.CLONE_NEW
 
 WRITABLE: int = lib.MOUNT_ATTR_NOSUID | lib.MOUNT_ATTR_NODEV
 READ_ONLY: int = WRITABLE | lib.MOUNT_ATTR_RDONLY
-DEVICE: int = lib.MOUNT_ATTR_NOSUID | lib.MOUNT_ATTR_RDONLY
+WITH_DEVICES: int = lib.MOUNT_ATTR_NOSUID
+DEVICE: int = WITH_DEVICES | lib.MOUNT_ATTR_RDONLY
+
+Options = Mapping[str, str | int | None]
+"""Of a filesystem. A flag's value is None."""
 
 
 def _check(result: int, step: str) -> int:
@@ -50,13 +57,44 @@ def clear_domain_name() -> None:
     _check(lib.setdomainname(b"", 0), "clear the domain name")
 
 
-def create_tmpfs(size: int, inodes: int) -> int:
-    """Returns a descriptor of a new tmpfs, which is mounted nowhere."""
-    return _check(lib.sr_tmpfs_create(b"%d" % size, b"%d" % inodes), "create a tmpfs")
+def _pairs(options: Options) -> list[object]:
+    words = [word for pair in options.items() for word in pair] + [None]
+    return [ffi.NULL if word is None else ffi.new("char[]", str(word).encode()) for word in words]
 
 
-def resize_tmpfs(tmpfs: int, size: int) -> None:
-    _check(lib.sr_tmpfs_resize(tmpfs, b"%d" % size), "resize a tmpfs")
+def create_mount(kind: str, options: Options, attributes: int) -> int:
+    """Returns a descriptor of a filesystem, which is mounted nowhere."""
+    created = lib.sr_mount_create(kind.encode(), _pairs(options), attributes)
+    return _check(created, f"create a {kind} mount")
+
+
+def change_mount(mount: int, options: Options) -> None:
+    _check(lib.sr_mount_change(mount, _pairs(options)), f"set a mount's {', '.join(options)}")
+
+
+def create_tmpfs(size: int, inodes: int, mode: str = "0755", attributes: int = WRITABLE) -> int:
+    return create_mount("tmpfs", {"size": size, "nr_inodes": inodes, "mode": mode}, attributes)
+
+
+def flush(directory: int) -> None:
+    """Writes out the directory's whole filesystem."""
+    _check(lib.syncfs(directory), "write to the disk")
+
+
+def attach_loop(file: int, *, read_only: bool) -> tuple[int, str]:
+    """Returns a loop device and its path. It lasts while it is open or mounted."""
+    with open("/dev/loop-control", "rb", 0) as control:
+        while True:
+            path = f"/dev/loop{fcntl.ioctl(control, lib.LOOP_CTL_GET_FREE)}"
+            loop = os.open(path, os.O_RDONLY if read_only else os.O_RDWR)
+            try:
+                _check(lib.sr_loop_attach(loop, file, read_only), f"set up {path}")
+            except OSError as error:
+                os.close(loop)
+                if error.errno != errno.EBUSY:  # another process was quicker
+                    raise
+            else:
+                return loop, path
 
 
 def clone_tree(path: Path, attributes: int) -> int:

@@ -8,8 +8,9 @@ import logging
 import os
 import socket
 import stat
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from pathlib import Path
 
 import msgspec
 
@@ -17,16 +18,18 @@ from sandrun.config import MB
 from sandrun.errors import SandboxError
 from sandrun.sandbox import kernel, protocol
 from sandrun.sandbox.cgroups import Cgroups, JobGroup
-from sandrun.sandbox.forkserver import ForkServer
-from sandrun.sandbox.protocol import Done, Failed, Prepare, Prepared, Release, Resize, Size, Unlock
-from sandrun.sandbox.runtime import Runtime
-from sandrun.sandbox.seccomp import compile_filter
+from sandrun.sandbox.images import Blank, Images
+from sandrun.sandbox.protocol import Done, Failed, Fittings, Prepare, Prepared, Size
+from sandrun.sandbox.rootfs import create_dev
+from sandrun.sandbox.runtime import PACKAGES, TEMPLATE, Device, Runtime
+from sandrun.sandbox.servers import Servers
 from sandrun.sandbox.slot import Slot
 
 log = logging.getLogger(__name__)
 
 # native/init.c mounts these where the job expects them.
 _WRITABLE_DIRECTORIES = ("work", "home", "tmp", "shm")
+_PLACES = {"template": TEMPLATE, "packages": PACKAGES}
 
 
 class _Lease(msgspec.Struct):
@@ -35,18 +38,26 @@ class _Lease(msgspec.Struct):
     uid_offset: int
     group: JobGroup
     tmpfs: int = -1
+    blank: Blank | None = None
 
 
 class Launcher:
     def __init__(
-        self, runtimes: Mapping[str, Runtime], cgroups: Cgroups, slot: Slot, largest: Size
+        self,
+        runtimes: Mapping[str, Runtime],
+        gpus: Sequence[Device],
+        images: Images,
+        cgroups: Cgroups,
+        slot: Slot,
+        largest: Size,
     ) -> None:
-        self._runtimes = runtimes
+        places = {place for gpu in gpus for place in gpu.paths}
+        self._servers = Servers(runtimes, places, images, cgroups, slot.base_uid)
+        self._gpus = gpus
+        self._images = images
         self._cgroups = cgroups
         self._slot = slot
         self._largest = largest
-        self._seccomp = compile_filter()
-        self._servers: dict[str, ForkServer] = {}
         self._leases: dict[int, _Lease] = {}
         self._numbers = itertools.count(1)
 
@@ -57,8 +68,7 @@ class Launcher:
                 while self._answer_one(channel):
                     pass
         finally:
-            for server in self._servers.values():
-                server.stop()
+            self._servers.stop_all()
 
     def _answer_one(self, channel: socket.socket) -> bool:
         packet, received = protocol.receive(channel)
@@ -79,13 +89,19 @@ class Launcher:
     ) -> protocol.Answer | None:
         try:
             match msgspec.msgpack.decode(packet, type=protocol.Request):
-                case Prepare(runtime, size):
-                    return self._prepare(runtime, self._checked(size), handed_over)
-                case Resize(number, size):
+                case Prepare() as request:
+                    return self._prepare(request, handed_over)
+                case protocol.Resize(number, size):
                     self._resize(self._lease(number), self._checked(size))
-                case Unlock(number):
+                case protocol.Unlock(number):
                     self._unlock(self._lease(number), received)
-                case Release(number):
+                case protocol.Stop(server):
+                    self._servers.stop(server)
+                case protocol.Publish(number, name):
+                    self._publish(self._lease(number), received, name)
+                case protocol.Discard(name):
+                    self._images.discard(name)
+                case protocol.Release(number):
                     self._release(number)
                     return None
         except (OSError, SandboxError, msgspec.DecodeError) as error:
@@ -102,14 +118,14 @@ class Launcher:
             raise SandboxError("no such sandbox")
         return self._leases[number]
 
-    def _prepare(self, runtime: str, size: Size, ours: list[int]) -> Prepared:
-        if runtime not in self._runtimes:
-            raise SandboxError("no such runtime")
+    def _prepare(self, request: Prepare, ours: list[int]) -> Prepared:
+        size, fittings = self._checked(request.size), request.fittings
         number = next(self._numbers)
         lease = self._leases[number] = _Lease(self._slot.lend_uid(), self._cgroups.job(number))
         uid = self._slot.base_uid + lease.uid_offset
         theirs: list[int] = []
         entrances: list[int] = []
+        mounts: dict[str, int] = {}
         try:
             lease.group.create(size.memory_mb)
             lease.tmpfs = kernel.create_tmpfs(size.storage_mb * MB, protocol.INODES)
@@ -117,29 +133,36 @@ class Launcher:
             ours.append(_furnish(lease.tmpfs, uid))
             gauges = lease.group.open_gauges(ours)
             lease.group.open_entrances(self._slot.base_uid, entrances)
-            self._order(runtime, lease.uid_offset, [*theirs, lease.tmpfs, *entrances])
+            self._fit(lease, fittings, uid, mounts)
+            if fittings.blank is not None:
+                ours.append(os.open(".", os.O_RDONLY, dir_fd=mounts[_PLACES[fittings.blank]]))
+            fds = [*theirs, lease.tmpfs, *entrances]
+            self._servers.order(request.server, lease.uid_offset, fds, mounts)
         except BaseException:
             self._release(number)
             raise
         finally:
-            _close(theirs + entrances)
+            _close([*theirs, *entrances, *mounts.values()])
         return Prepared(number, self._cgroups.version, gauges)
 
-    def _order(self, runtime: str, uid_offset: int, fds: list[int]) -> None:
-        if runtime in self._servers:
-            try:
-                return self._servers[runtime].order(uid_offset, fds)
-            except (ConnectionError, TimeoutError):
-                last_words = self._servers.pop(runtime).stop()
-                log.warning("the fork server of %s died; starting another. %s", runtime, last_words)
-        server = self._servers[runtime] = ForkServer(
-            self._runtimes[runtime], self._cgroups, self._slot.base_uid, self._seccomp
-        )
-        return server.order(uid_offset, fds)
+    def _fit(self, lease: _Lease, fittings: Fittings, uid: int, mounts: dict[str, int]) -> None:
+        """Adds the mounts that `fittings` ask for, by their places."""
+        for kind, place in _PLACES.items():
+            if kind == fittings.blank:
+                lease.blank, mounts[place] = self._images.create(fittings.blank_mb, uid)
+            elif name := getattr(fittings, kind):
+                mounts[place] = self._images.mount(name)
+        if fittings.gpu is not None:
+            if fittings.gpu >= len(self._gpus):
+                raise SandboxError("no such GPU")
+            gpu = self._gpus[fittings.gpu]
+            mounts["/dev"] = create_dev(gpu.nodes, uid)
+            for place, source in gpu.paths.items():
+                mounts[place] = kernel.clone_tree(Path(source), kernel.READ_ONLY)
 
     def _resize(self, lease: _Lease, size: Size) -> None:
         lease.group.limit_memory(size.memory_mb)
-        kernel.resize_tmpfs(lease.tmpfs, size.storage_mb * MB)
+        kernel.change_mount(lease.tmpfs, {"size": size.storage_mb * MB})
 
     def _unlock(self, lease: _Lease, fds: list[int]) -> None:
         for fd in fds:
@@ -152,12 +175,19 @@ class Launcher:
                 os.removexattr(pinned, "system.posix_acl_access")
             os.chmod(pinned, 0o555)
 
+    def _publish(self, lease: _Lease, fds: list[int], name: str) -> None:
+        if lease.blank is None or len(fds) != 1:
+            raise SandboxError("there is no image to publish")
+        self._images.publish(lease.blank, fds[0], name)
+
     def _release(self, number: int) -> None:
         lease = self._leases.pop(number, None)
         if lease is None:
             return
         if lease.tmpfs >= 0:
             os.close(lease.tmpfs)
+        if lease.blank is not None:
+            os.close(lease.blank.file)
         try:
             lease.group.remove()
         except OSError as error:

@@ -7,6 +7,7 @@ from typing import Literal
 
 from msgspec import Struct
 
+from sandrun.config import Settings
 from sandrun.sandbox.protocol import Size
 
 Stream = Literal["stdout", "stderr"]
@@ -28,6 +29,19 @@ class Limits(Struct, frozen=True):
     memory_mb: int
     cpu_seconds: float
     storage_mb: int
+
+    @classmethod
+    def of(cls, settings: Settings, kind: str) -> "Limits":
+        """From the four settings whose names begin with `kind`."""
+        return cls(*(getattr(settings, f"{kind}_{field}") for field in cls.__struct_fields__))
+
+    def reached(self, termination: Termination) -> str | None:
+        """Names the limit that this termination stands for, if it stands for one."""
+        return {
+            "timeout": f"its timeout of {self.timeout:g} s",
+            "cpu_limit": f"its limit of {self.cpu_seconds:g} CPU-seconds",
+            "memory_limit": f"its limit of {self.memory_mb} MB of memory",
+        }.get(termination)
 
     @property
     def size(self) -> Size:

@@ -6,7 +6,7 @@ Each request is one packet on a SOCK_SEQPACKET pair. All but Release are answere
 import array
 import socket
 from collections.abc import Sequence
-from typing import Annotated
+from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 
@@ -17,6 +17,8 @@ TASKS = 128
 INODES = 25_000
 
 Megabytes = Annotated[int, Meta(ge=1, le=1_000_000_000)]
+IMAGE_NAME = r"^[0-9a-f]{64}-[0-9a-f]{64}\Z"
+ImageName = Annotated[str, Meta(pattern=IMAGE_NAME)]
 
 
 class Size(Struct, frozen=True, array_like=True):
@@ -24,11 +26,31 @@ class Size(Struct, frozen=True, array_like=True):
     storage_mb: Megabytes
 
 
-class Prepare(Struct, tag=True, array_like=True):
-    """Makes a sandbox. The answer is Prepared."""
+class Fittings(Struct, frozen=True, array_like=True):
+    """What a sandbox has beyond its runtime."""
+
+    template: ImageName | None = None
+    packages: ImageName | None = None
+    blank: Literal["template", "packages"] | None = None
+    """The place of an empty, writable image of `blank_mb`, which Publish can keep."""
+
+    blank_mb: Megabytes = 1
+    gpu: Annotated[int, Meta(ge=0)] | None = None
+
+
+class Server(Struct, frozen=True, array_like=True):
+    """Names a fork server. All of its sandboxes see its template."""
 
     runtime: Annotated[str, Meta(max_length=100)]
+    template: ImageName | None = None
+
+
+class Prepare(Struct, tag=True, array_like=True):
+    """Makes a sandbox, starting its fork server if need be. The answer is Prepared."""
+
+    server: Server
     size: Size
+    fittings: Fittings = Fittings()
 
 
 class Resize(Struct, tag=True, array_like=True):
@@ -48,8 +70,26 @@ class Release(Struct, tag=True, array_like=True):
     sandbox: int
 
 
+class Stop(Struct, tag=True, array_like=True):
+    """Ends a fork server, with any sandbox that it still has."""
+
+    server: Server
+
+
+class Publish(Struct, tag=True, array_like=True):
+    """Makes the sandbox's blank image read-only and stores it. Its top directory is attached."""
+
+    sandbox: int
+    name: ImageName
+
+
+class Discard(Struct, tag=True, array_like=True):
+    name: ImageName
+
+
 class Prepared(Struct, tag=True, array_like=True):
-    """Comes with descriptors: report, start, stdout, stderr, /work, then those of `gauges`."""
+    """Comes with descriptors: report, start, stdout, stderr, /work, then those of `gauges`, and
+    last the top directory of a blank image."""
 
     sandbox: int
     cgroup_version: int
@@ -64,7 +104,7 @@ class Failed(Struct, tag=True, array_like=True):
     cause: str
 
 
-Request = Prepare | Resize | Unlock | Release
+Request = Prepare | Resize | Unlock | Release | Stop | Publish | Discard
 Answer = Prepared | Done | Failed
 
 

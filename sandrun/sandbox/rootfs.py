@@ -2,11 +2,13 @@
 
 import glob
 import os
+import stat
+from collections.abc import Iterable
 from pathlib import Path
 
 from sandrun.config import MB
 from sandrun.sandbox import _native, kernel
-from sandrun.sandbox.runtime import HOME, SYSTEM, USER, WORK, Runtime
+from sandrun.sandbox.runtime import HOME, PACKAGES, SYSTEM, TEMPLATE, USER, WORK, Runtime
 
 GUEST = "/.sandrun"
 HOSTNAME = "sandbox"
@@ -25,8 +27,15 @@ _FROM_ETC = (
     "ssl/certs",
     "ssl/openssl.cnf",
 )
+# Package tools look for credentials in these, though they lie among what every job may read.
+_HIDDEN = tuple(
+    f"{prefix}/{name}"
+    for prefix in ("/usr", "/usr/local")
+    for name in ("pip.conf", "etc/npmrc", "etc/gemrc")
+)
 _DEVICES = ("null", "zero", "full", "random", "urandom")
-_DIRECTORIES = (WORK, HOME, "/tmp", "/var", "/proc", "/dev/shm")
+_DIRECTORIES = (WORK, HOME, "/tmp", "/var", "/proc", "/dev/shm", TEMPLATE, PACKAGES)
+_SCRATCH = (HOME, "/tmp", "/dev/shm")
 _LINKS = {
     "/dev/fd": "/proc/self/fd",
     "/dev/stdin": "/proc/self/fd/0",
@@ -35,6 +44,7 @@ _LINKS = {
     "/etc/localtime": "/usr/share/zoneinfo/UTC",
     "/etc/mtab": "/proc/self/mounts",
     "/etc/os-release": "/usr/lib/os-release",
+    "/node_modules": f"{PACKAGES}/node_modules",  # Node looks in every folder above a script
     "/var/tmp": "/tmp",
 }
 _FILES = {
@@ -52,8 +62,15 @@ def _guest_files() -> dict[str, bytes]:
     return files | {f"{GUEST}/guest/_helper.abi3.so": Path(_native.__file__).read_bytes()}
 
 
-def enter_root_filesystem(runtime: Runtime) -> None:
-    """Replaces the calling process's view of the files. It must be root, in a new PID namespace."""
+def _is_shown(path: str) -> bool:
+    return any(Path(path).is_relative_to(directory) for directory in SYSTEM)
+
+
+def enter_root_filesystem(runtime: Runtime, template: int | None, places: Iterable[str]) -> None:
+    """Replaces the calling process's view of the files. It must be root, in a new PID namespace.
+
+    `places` are further directories for sandboxes to mount something on.
+    """
     kernel.isolate_mounts(follow_host=False)
     os.umask(0o022)
 
@@ -66,6 +83,13 @@ def enter_root_filesystem(runtime: Runtime) -> None:
     }
     for device in _DEVICES:
         trees[f"/dev/{device}"] = kernel.clone_tree(Path("/dev", device), kernel.DEVICE)
+    for path in filter(os.path.isfile, _HIDDEN):
+        if _is_shown(real := os.path.realpath(path)):
+            trees[real] = kernel.clone_tree(Path("/dev/null"), kernel.DEVICE)
+    if template is not None:
+        trees[TEMPLATE] = template
+        # Packages write as they are imported. Each sandbox covers these with its own.
+        trees |= {path: kernel.create_tmpfs(64 * MB, 1000, "1777") for path in _SCRATCH}
     files = {path: text.encode() for path, text in _FILES.items()} | _guest_files()
 
     # Any directory would do to build on: the sources are in hand, and the host sees none of this.
@@ -77,7 +101,7 @@ def enter_root_filesystem(runtime: Runtime) -> None:
         inside.parent.mkdir(parents=True, exist_ok=True)
         return inside
 
-    for path in _DIRECTORIES:
+    for path in (*_DIRECTORIES, *places):
         place(path).mkdir(exist_ok=True)
     for path, content in files.items():
         place(path).write_bytes(content)
@@ -88,3 +112,24 @@ def enter_root_filesystem(runtime: Runtime) -> None:
     # The kernel lets a user namespace mount a /proc only where one is in full view already.
     kernel.mount_proc(place("/proc"))
     kernel.enter_root(root)
+
+
+def create_dev(nodes: Iterable[str], uid: int) -> int:
+    """Returns a read-only /dev that also has these nodes of the host's, for this uid to use."""
+    dev = kernel.create_tmpfs(MB, 100, attributes=kernel.WITH_DEVICES)
+    top = Path(f"/proc/self/fd/{dev}")
+    try:
+        (top / "shm").mkdir()
+        for node in (*(f"/dev/{name}" for name in _DEVICES), *nodes):
+            copy = top / node.removeprefix("/dev/")
+            copy.parent.mkdir(exist_ok=True)
+            os.mknod(copy, stat.S_IFCHR | 0o600, os.stat(node).st_rdev)
+            os.chown(copy, uid, uid)
+        for path, target in _LINKS.items():
+            if path.startswith("/dev/"):
+                (top / path.removeprefix("/dev/")).symlink_to(target)
+        kernel.change_mount(dev, {"ro": None})
+    except BaseException:
+        os.close(dev)
+        raise
+    return dev

@@ -5,6 +5,11 @@ from msgspec import Struct
 WORK = "/work"
 HOME = "/home/sandbox"
 USER = "sandbox"
+TEMPLATE = "/opt/env"
+PACKAGES = "/opt/packages"
+GATE = "http://127.0.0.1:3128"
+"""Where a job with a gate reaches the API process. The port's twin is in native/sandbox.h."""
+
 SYSTEM = ("/usr", "/bin", "/sbin", "/lib", "/lib32", "/lib64")
 
 
@@ -16,10 +21,17 @@ def place_for(host_path: str) -> str:
 
 class Runtime(Struct, frozen=True):
     python: str
-    """The fork server's interpreter, which must lie in /usr or in `paths`."""
+    """The fork server's interpreter, which must lie in /usr, in `paths` or in its template."""
 
     paths: dict[str, str]
     """Further places, with the host path that each shows read-only."""
 
     variables: dict[str, str]
     preload: tuple[str, ...]
+
+
+class Device(Struct, frozen=True):
+    """What a job needs to see in order to use one GPU."""
+
+    nodes: tuple[str, ...]
+    paths: dict[str, str] = {}

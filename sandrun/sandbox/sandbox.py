@@ -5,13 +5,14 @@ import select
 import signal
 import socket
 import struct
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
+from functools import partial
 
 import trio
 
 from sandrun.errors import SandboxError
-from sandrun.sandbox import protocol
+from sandrun.sandbox import kernel, protocol
 from sandrun.sandbox.client import LauncherClient
 from sandrun.sandbox.meter import Meter
 from sandrun.sandbox.plan import Ending, Limits, Plan, Stream, Termination, read_wait_status
@@ -19,7 +20,7 @@ from sandrun.sandbox.plan import Ending, Limits, Plan, Stream, Termination, read
 _REPORT = struct.Struct("qq")  # sr_report in native/sandbox.h
 _PIPE_BYTES = 1 << 16
 _CORES = os.cpu_count() or 1
-_SETUP_SECONDS = 60
+_SETUP_SECONDS = 300  # a fork server may be importing gigabytes first
 _TEARDOWN_SECONDS = 30
 
 # CPU time is read when the limit could first be reached, but within these intervals.
@@ -27,6 +28,9 @@ _SHORTEST_CHECK, _LONGEST_CHECK = 0.01, 0.25
 # A job that keeps printing a few bytes at a time is read in batches, or it would keep the API
 # process busy at no cost to its own quota.
 _UNPACED_READS, _PACE_SECONDS, _SMALL_READ = 200, 0.002, _PIPE_BYTES // 4
+
+Gate = Callable[[trio.SocketListener], Awaitable[None]]
+"""Serves the connections that a job makes to `runtime.GATE`. It is cancelled when the job ends."""
 
 
 class Sandbox:
@@ -40,6 +44,7 @@ class Sandbox:
         size: protocol.Size,
     ) -> None:
         report, start, stdout, stderr, self.work, *gauges = fds
+        self._blank = gauges.pop() if len(gauges) > len(prepared.gauges) else None
         self.size = size
         self.cgroup_version = prepared.cgroup_version
         self._launcher = launcher
@@ -50,7 +55,7 @@ class Sandbox:
         self._meter = Meter(
             prepared.cgroup_version, dict(zip(prepared.gauges, gauges, strict=True))
         )
-        self._fds = fds[2:]
+        self._fds = [stdout, stderr, self.work, *gauges]
         self._events = select.epoll()
         self._init: int | None = None
         self._stopped_for: Termination | None = None
@@ -82,6 +87,15 @@ class Sandbox:
         """Makes readable a file or directory that the job has locked."""
         await self._launcher.unlock(self._number, file)
 
+    async def publish(self, name: str) -> None:
+        """After `run`, keeps the blank image as it now is. Raises SandboxError."""
+        assert self._blank is not None
+        try:  # here, so that the launcher doesn't have to wait for the disk
+            await trio.to_thread.run_sync(kernel.flush, self._blank)
+        except OSError as error:
+            raise SandboxError(f"cannot {error.strerror}; is state_dir's disk full?") from None
+        await self._launcher.publish(self._number, self._blank, name)
+
     def stop(self, reason: Termination) -> None:
         """Has PID 1 kill everything. The first reason given is the job's termination."""
         if self._stopped_for is None:
@@ -96,11 +110,19 @@ class Sandbox:
         limits: Limits,
         on_output: Callable[[Stream, bytes], None],
         on_cpu: Callable[[float], None],
+        gate: Gate | None = None,
     ) -> Ending:
         """Returns when none of the job's processes is left. `on_cpu` gets the total so far."""
         began = trio.current_time()
-        self._begin(plan, bundle)
-        await self._watch(began + limits.timeout, limits.cpu_seconds, on_output, on_cpu)
+        self._begin(plan, bundle, b"!" if gate is None else b"g")
+        watch = partial(self._watch, began + limits.timeout, limits.cpu_seconds, on_output, on_cpu)
+        if gate is None:
+            await watch()
+        else:
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(self._keep_gate, gate)
+                await watch()
+                nursery.cancel_scope.cancel()
         wall_seconds = trio.current_time() - began
 
         report, _ = protocol.receive(self._report)
@@ -113,12 +135,19 @@ class Sandbox:
         on_cpu(ending.cpu_seconds)
         return ending
 
-    def _begin(self, plan: Plan, bundle: int) -> None:
+    def _begin(self, plan: Plan, bundle: int, word: bytes) -> None:
         with open(os.memfd_create("plan"), "wb") as packed:
             packed.write(plan.pack())
             packed.flush()
             with suppress(ConnectionError):  # the report socket will tell
-                protocol.send(self._start, b"!", [packed.fileno(), bundle])
+                protocol.send(self._start, word, [packed.fileno(), bundle])
+
+    async def _keep_gate(self, gate: Gate) -> None:
+        """The listener comes from the job's process, before any of the job's code has run."""
+        await trio.lowlevel.wait_readable(self._start)
+        for fd in protocol.receive(self._start)[1]:
+            with trio.socket.socket(fileno=fd) as listening:
+                await gate(trio.SocketListener(listening))
 
     async def _watch(
         self,
@@ -199,6 +228,9 @@ class Sandbox:
             await self._wait_until_empty()
         for fd in self._fds if self._init is None else [*self._fds, self._init]:
             os.close(fd)
+        if self._blank is not None:  # the last to let go of a filesystem waits for its unmounting
+            with trio.CancelScope(shield=True):
+                await trio.to_thread.run_sync(os.close, self._blank)
         with suppress(SandboxError):  # a launcher that has gone holds nothing
             await self._launcher.release(self._number)
 

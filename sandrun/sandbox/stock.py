@@ -9,7 +9,7 @@ import trio
 
 from sandrun.errors import SandboxError
 from sandrun.sandbox.client import LauncherClient
-from sandrun.sandbox.protocol import Size
+from sandrun.sandbox.protocol import Fittings, Prepare, Server, Size
 from sandrun.sandbox.sandbox import Sandbox
 
 log = logging.getLogger(__name__)
@@ -22,28 +22,41 @@ _COURTESY_SECONDS = 0.01
 
 
 class Stock:
-    """The ready sandboxes of one runtime. Its background tasks run in `nursery`."""
+    """The ready sandboxes of one fork server. Its background tasks run in `nursery`."""
 
     def __init__(
-        self, nursery: trio.Nursery, launcher: LauncherClient, runtime: str, usual: Size
+        self, nursery: trio.Nursery, launcher: LauncherClient, server: Server, usual: Size
     ) -> None:
+        self.server = server
         self.fault: str | None = None
         """Why the last sandbox could not be made, until one can be."""
 
         self._nursery = nursery
         self._launcher = launcher
-        self._runtime = runtime
         self._usual = usual
         self._ready: deque[Sandbox] = deque()
+        self._refills: set[trio.CancelScope] = set()
+        self._closed = False
 
     def fill(self) -> None:
         for _ in range(READY):
             self._nursery.start_soon(self._replace)
 
+    async def close(self) -> None:
+        """Ends the ready sandboxes, and makes no more."""
+        self._closed = True
+        for refill in self._refills:
+            refill.cancel()
+        while self._ready:
+            await self._ready.pop().close()
+
     @asynccontextmanager
-    async def take(self, size: Size) -> AsyncIterator[Sandbox]:
+    async def take(self, size: Size, fittings: Fittings | None = None) -> AsyncIterator[Sandbox]:
         """Lends a sandbox that no job has used, and ends it afterwards. Raises SandboxError."""
-        sandbox = self._pop() or await self._make(size)
+        if fittings is None:
+            sandbox = self._pop() or await self._make_plain(size)
+        else:
+            sandbox = await self._make(Prepare(self.server, size, fittings))
         try:
             await sandbox.resize(size)
             yield sandbox
@@ -72,18 +85,24 @@ class Stock:
 
     async def _replace(self) -> None:
         await self._give_way()
-        while True:
-            try:
-                return self._ready.append(await self._make(self._usual))
-            except SandboxError:
-                await trio.sleep(_RETRY_SECONDS)
+        self._refills.add(refill := trio.CancelScope())
+        with refill:
+            while not self._closed:
+                try:
+                    sandbox = await self._make_plain(self._usual)
+                except SandboxError:
+                    await trio.sleep(_RETRY_SECONDS)
+                else:
+                    self._ready.append(sandbox)
+                    break
+        self._refills.remove(refill)
+        if self._closed:
+            await self.close()
 
-    async def _make(self, size: Size) -> Sandbox:
+    async def _make_plain(self, size: Size) -> Sandbox:
+        """Only these decide `fault`: fittings can fail on a host where plain jobs run."""
         try:
-            try:
-                sandbox = await self._make_once(size)
-            except SandboxError:  # a fork server that is just dying takes its last order with it
-                sandbox = await self._make_once(size)
+            sandbox = await self._make(Prepare(self.server, size))
         except SandboxError as error:
             if self.fault != error.message:
                 log.error("cannot make a sandbox: %s", error.message)
@@ -92,8 +111,15 @@ class Stock:
         self.fault = None
         return sandbox
 
-    async def _make_once(self, size: Size) -> Sandbox:
-        sandbox = Sandbox(self._launcher, *await self._launcher.prepare(self._runtime, size), size)
+    async def _make(self, request: Prepare) -> Sandbox:
+        try:
+            return await self._make_once(request)
+        except SandboxError:  # a fork server that is just dying takes its last order with it
+            return await self._make_once(request)
+
+    async def _make_once(self, request: Prepare) -> Sandbox:
+        await trio.lowlevel.checkpoint_if_cancelled()
+        sandbox = Sandbox(self._launcher, *await self._launcher.prepare(request), request.size)
         try:
             await sandbox.wait_until_ready()
         except BaseException:

@@ -1,8 +1,11 @@
 """Start-up and shutdown.
 
 supervisor   the root process: prepares the host, forks the API process, then is the launcher
-directories  finds and locks the runtime directory
+directories  finds and locks the runtime directory, and opens that of the images
 confinement  takes root away from the API process
-server       the API process: builds the services, runs the `trial` job, and serves
+groundwork   what it takes to run anything: sandboxes that have passed the `trial`, and packages
+assembly     builds the services on that
+server       the API process, which serves them
+prebuild     takes the server's place for `sandrun env build`
 journal      the service's own log
 """

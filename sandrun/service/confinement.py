@@ -14,7 +14,7 @@ from sandrun.config import MB
 from sandrun.sandbox import kernel
 
 
-def confine(uid: int, writable: Path, launcher_pid: int) -> None:
+def confine(uid: int, writable: list[Path], launcher_pid: int) -> None:
     _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))  # a dump would put jobs and the key on a disk
@@ -39,7 +39,7 @@ def _is_open(directory: Path) -> bool:
     return bool(directory.stat().st_mode & stat.S_IXOTH)
 
 
-def _clear_the_way(writable: Path) -> None:
+def _clear_the_way(writable: list[Path]) -> None:
     """Lets an unprivileged process reach its code and its data beneath, say, a 0700 home.
 
     In a mount namespace of its own, an empty directory covers each closed one, and only what is
@@ -47,7 +47,8 @@ def _clear_the_way(writable: Path) -> None:
     """
     code = {Path(sandrun.__file__).parent, *(Path(entry).absolute() for entry in sys.path)}
     code = {form for path in code if path.is_dir() for form in (path, path.resolve())}
-    needed = dict.fromkeys(filter(_is_open, code), kernel.READ_ONLY) | {writable: kernel.WRITABLE}
+    needed = dict.fromkeys(filter(_is_open, code), kernel.READ_ONLY)
+    needed |= dict.fromkeys(writable, kernel.WRITABLE)
     barriers = {
         path: barrier
         for path in sorted(needed)

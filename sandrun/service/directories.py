@@ -1,4 +1,7 @@
-"""The runtime directory: in RAM, so that anonymous jobs outlast a crash but never reach a disk."""
+"""The service's directories.
+
+The runtime directory is in RAM, so that anonymous jobs outlast a crash but never reach a disk.
+"""
 
 import fcntl
 import hashlib
@@ -59,6 +62,20 @@ def claim_runtime_directory(path: Path, uid: int) -> tuple[Path, int]:
     except OSError as error:
         raise SetupError(f"cannot use the runtime directory {path}: {error.strerror}") from None
     return jobs, directory
+
+
+def open_images_directory(settings: Settings) -> tuple[Path, int]:
+    """Returns its path, for the launcher, and a descriptor by which anyone can list it."""
+    path = Path(settings.state_dir, "images").absolute()
+    try:
+        path.mkdir(0o755, parents=True, exist_ok=True)
+        directory = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
+    except OSError as error:
+        raise SetupError(f"cannot use {path}: {error.strerror}; check state_dir") from None
+    status = os.fstat(directory)
+    if status.st_uid != 0 or status.st_mode & 0o022:  # root mounts what lies here
+        raise SetupError(f"{path} must be root's, and writable by nobody else")
+    return path, directory
 
 
 def _lock(directory: int, path: Path) -> None:

@@ -4,20 +4,27 @@ import logging
 import os
 import signal
 import socket
+from collections.abc import Callable
 from contextlib import suppress
-from pathlib import Path
+from dataclasses import dataclass
 from typing import NoReturn
 
 import psutil
 
 from sandrun.config import Settings
-from sandrun.environments.environment import DEFAULT, Environment, default_environment
-from sandrun.errors import SetupError
+from sandrun.environments.catalogue import Catalogue
+from sandrun.errors import SandrunError, SetupError
 from sandrun.sandbox import hierarchy, protocol
 from sandrun.sandbox.cgroups import Cgroups
+from sandrun.sandbox.images import Images
 from sandrun.sandbox.launcher import Launcher
+from sandrun.sandbox.plan import Limits
 from sandrun.sandbox.slot import Slot
-from sandrun.service.directories import choose_runtime_directory, claim_runtime_directory
+from sandrun.service.directories import (
+    choose_runtime_directory,
+    claim_runtime_directory,
+    open_images_directory,
+)
 from sandrun.service.journal import start_journal
 
 log = logging.getLogger(__name__)
@@ -25,33 +32,65 @@ log = logging.getLogger(__name__)
 _STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
 
 
+@dataclass(frozen=True)
+class Inheritance:
+    """What the root process has prepared for its child."""
+
+    settings: Settings
+    catalogue: Catalogue
+    images: int
+    memory: int
+    launcher: socket.socket
+    launcher_pid: int
+
+
 def serve(settings: Settings) -> int:
     """Runs the service until it is told to stop, and returns the exit code. Raises SetupError."""
+    _begin()
+    catalogue = Catalogue(settings)
+    place = choose_runtime_directory(settings)
+    directory, lock = claim_runtime_directory(place, settings.first_uid)
+
+    def child(given: Inheritance) -> None:
+        from sandrun.service.server import run_server  # here, so that the root process stays small
+
+        run_server(given, directory)
+
+    return _supervise(settings, catalogue, child, lock)
+
+
+def run_errand(settings: Settings, child: Callable[[Inheritance], None]) -> int:
+    """Like `serve`, but the child has another task, and can do it beside a running service."""
+    _begin()
+    return _supervise(settings, Catalogue(settings), child)
+
+
+def _begin() -> None:
     hierarchy.enter_delegated_scope()
     start_journal()
     os.umask(0o022)
-    environments = {DEFAULT: default_environment(settings.python)}
-    place = choose_runtime_directory(settings)
-    directory, lock = claim_runtime_directory(place, settings.first_uid)
+
+
+def _supervise(
+    settings: Settings, catalogue: Catalogue, child: Callable[[Inheritance], None], *keep: int
+) -> int:
+    images_path, images = open_images_directory(settings)
     origin, slot = hierarchy.own_group(), Slot(settings.first_uid)
     memory = psutil.virtual_memory().total
     memory = min(memory, hierarchy.memory_limit(origin) or memory)
-    largest = protocol.Size(
-        max(settings.anonymous_memory_mb, settings.authenticated_memory_mb),
-        max(settings.anonymous_storage_mb, settings.authenticated_storage_mb),
-    )
+    runtimes = {name: each.runtime for name, each in catalogue.environments.items()}
+    gpus = [gpu.device for gpu in catalogue.gpus]
 
     signal.pthread_sigmask(signal.SIG_BLOCK, _STOP_SIGNALS)  # until each process has its handler
     cgroups = Cgroups(origin, slot)
     try:
-        runtimes = {name: environment.runtime for name, environment in environments.items()}
-        launcher = Launcher(runtimes, cgroups, slot, largest)
+        launcher = Launcher(runtimes, gpus, Images(images_path), cgroups, slot, _largest(settings))
         ours, theirs = protocol.socket_pair()
-        own_pid = os.getpid()
+        given = Inheritance(settings, catalogue, images, memory, theirs, os.getpid())
         if (pid := os.fork()) == 0:
             ours.close()
-            _keep_only(theirs.fileno(), lock)
-            _become_server(settings, environments, directory, memory, theirs, own_pid)
+            _keep_only(theirs.fileno(), images, *keep)
+            _become_child(child, given)
         theirs.close()
         _forward_signals(pid)
         launcher.serve(ours)
@@ -61,6 +100,13 @@ def serve(settings: Settings) -> int:
     if code < 0:
         raise SetupError(f"the API process was killed by {signal.Signals(-code).name}")
     return code
+
+
+def _largest(settings: Settings) -> protocol.Size:
+    kinds = ("anonymous", "authenticated", "build", "compile")
+    memory_mb = max(Limits.of(settings, kind).memory_mb for kind in kinds)
+    jobs_mb = max(settings.anonymous_storage_mb, settings.authenticated_storage_mb)
+    return protocol.Size(memory_mb, max(jobs_mb + settings.compile_storage_mb, memory_mb))
 
 
 def _keep_only(*fds: int) -> None:
@@ -83,22 +129,13 @@ def _forward_signals(pid: int) -> None:
     signal.pthread_sigmask(signal.SIG_UNBLOCK, _STOP_SIGNALS)
 
 
-def _become_server(
-    settings: Settings,
-    environments: dict[str, Environment],
-    directory: Path,
-    memory: int,
-    launcher: socket.socket,
-    launcher_pid: int,
-) -> NoReturn:
+def _become_child(child: Callable[[Inheritance], None], given: Inheritance) -> NoReturn:
     try:
         os.setsid()  # away from the terminal, into which it could otherwise type as root
         os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
-        # Imported here, so that the root process stays small.
-        from sandrun.service.server import Inheritance, run_server
-
-        run_server(Inheritance(settings, environments, directory, memory, launcher, launcher_pid))
-    except SetupError as error:
+        child(given)
+        os._exit(0)
+    except SandrunError as error:
         log.error("%s", error.message)
     except BaseException:
         log.exception("the API process failed")

@@ -2,7 +2,6 @@
 
 import os
 
-from sandrun.environments.environment import Environment
 from sandrun.errors import SandboxError, SetupError
 from sandrun.sandbox.plan import Entry, Limits, Plan
 from sandrun.sandbox.stock import Stock
@@ -26,10 +25,10 @@ _REMEDIES = {
 _OTHERWISE = "see the host's requirements in docs/configuration.md"
 
 
-async def run_trial(stock: Stock, environment: Environment, usual: Limits) -> None:
+async def run_trial(stock: Stock, python: str, usual: Limits) -> None:
     """Raises SetupError with the cause and the remedy."""
     try:
-        printed = await _run(stock, environment, usual)
+        printed = await _run(stock, python, usual)
     except SandboxError as error:
         printed = error.message.encode()
     if printed != _EXPECTED:
@@ -38,9 +37,9 @@ async def run_trial(stock: Stock, environment: Environment, usual: Limits) -> No
         raise SetupError(f"a trial job failed ({cause}); {remedy}")
 
 
-async def _run(stock: Stock, environment: Environment, usual: Limits) -> bytes:
+async def _run(stock: Stock, python: str, usual: Limits) -> bytes:
     script = Entry("main.py", "file", size=len(_SCRIPT))
-    plan = Plan([environment.runtime.python, script.path], warm=True, entries=[script])
+    plan = Plan([python, script.path], warm=True, entries=[script])
     printed = bytearray()
     with open(os.memfd_create("trial"), "wb", 0) as bundle:  # noqa: ASYNC230
         bundle.write(_SCRIPT)

@@ -99,7 +99,7 @@ def test_service_describes_itself(service):
     assert (health["status"], health["worker_id"]) == ("healthy", service.worker_id)
     before = service.http.get("/environments").json()
     service.run("")
-    assert before["templates"] == ["default"]
+    assert before["templates"][0] == "default"
     uses = service.http.get("/environments").json()["stats"]["total_uses"]
     assert uses == before["stats"]["total_uses"] + 1
 

@@ -4,9 +4,8 @@ import os
 import platform
 import sys
 
-from sandrun.environments.environment import default_environment
 from tests.benchmarks import memory, speed
-from tests.harness import JOB_PYTHON, NO_QUOTAS, Service
+from tests.harness import NO_QUOTAS, Service, default_runtime
 
 BENCHMARKS = {
     "memory": memory.measure,
@@ -16,7 +15,7 @@ BENCHMARKS = {
 
 
 def main():
-    runtime = default_environment(JOB_PYTHON).runtime
+    runtime = default_runtime()
     cores = len(os.sched_getaffinity(0))
     print(f"{cores} cores, Linux {platform.release()}, jobs and baselines on {runtime.python}")
     with Service(**NO_QUOTAS) as service:

@@ -6,8 +6,7 @@ import textwrap
 
 import pytest
 
-from sandrun.environments.environment import default_environment
-from tests.harness import JOB_PYTHON
+from tests.harness import default_runtime
 from tests.sandbox import programs_at_exit, programs_at_start
 
 PROGRAMS = programs_at_start.PROGRAMS | programs_at_exit.PROGRAMS
@@ -17,7 +16,7 @@ STDIN = "first line\nsecond line\n"
 
 @pytest.fixture(scope="module")
 def runtime():
-    return default_environment(JOB_PYTHON).runtime
+    return default_runtime()
 
 
 def run_bare(runtime, files, entrypoint, folder):

@@ -9,25 +9,41 @@ import msgspec
 import pytest
 
 from sandrun.sandbox import protocol
-from sandrun.sandbox.protocol import Failed, Prepare, Prepared, Resize, Size, Unlock
+from sandrun.sandbox.protocol import (
+    Discard,
+    Failed,
+    Fittings,
+    Prepare,
+    Prepared,
+    Publish,
+    Resize,
+    Server,
+    Size,
+    Unlock,
+)
 
+DEFAULT, NAME = Server("default"), "-".join(["0" * 64] * 2)
 LAUNCHER = """
 import socket
-from sandrun.environments.environment import default_environment
-from sandrun.sandbox import cgroups, hierarchy, launcher, protocol, slot
+from pathlib import Path
+from sandrun.config import Settings
+from sandrun.environments.catalogue import Catalogue
+from sandrun.sandbox import cgroups, hierarchy, images, launcher, protocol, slot
 hierarchy.enter_delegated_scope()
 held = slot.Slot(1_900_000_000)
 groups = cgroups.Cgroups(hierarchy.own_group(), held)
-runtimes = {"default": default_environment(None).runtime}
-launcher.Launcher(runtimes, groups, held, protocol.Size(64, 8)).serve(socket.socket(fileno=0))
+runtimes = {"default": Catalogue(Settings()).environments["default"].runtime}
+stored, largest = images.Images(Path.cwd()), protocol.Size(64, 8)
+launcher.Launcher(runtimes, [], stored, groups, held, largest).serve(socket.socket(fileno=0))
 groups.remove()
 """
 
 
 @pytest.fixture(scope="module")
-def ask():
+def ask(tmp_path_factory):
+    command, images = [sys.executable, "-c", LAUNCHER], tmp_path_factory.mktemp("images")
     ours, theirs = protocol.socket_pair()
-    with subprocess.Popen([sys.executable, "-c", LAUNCHER], stdin=theirs) as launcher, ours:
+    with subprocess.Popen(command, stdin=theirs, cwd=images) as launcher, ours:
         theirs.close()
 
         def ask(request, *fds):
@@ -48,21 +64,33 @@ def ask():
         b"\xc1 nonsense",
         b"\x91" * 60_000,
         ["Execute", "/bin/sh"],
-        Prepare("../../etc", Size(64, 8)),
-        Prepare("default", Size(65, 8)),
-        Prepare("default", Size(64, 0)),
+        Prepare(Server("../../etc"), Size(64, 8)),
+        Prepare(DEFAULT, Size(65, 8)),
+        Prepare(DEFAULT, Size(64, 0)),
         Resize(9999, Size(64, 8)),
+        Prepare(Server("default", "../../etc/passwd"), Size(64, 8)),
+        Prepare(DEFAULT, Size(64, 8), Fittings(packages=NAME)),
+        Prepare(DEFAULT, Size(64, 8), Fittings(gpu=0)),
+        Discard("../log"),
+        Discard(NAME + "\n"),
     ],
-    ids=range(7),
+    ids=range(12),
 )
 def test_bad_request_fails_and_the_launcher_goes_on(ask, request_):
     assert isinstance(ask(request_), Failed)
-    assert isinstance(ask(Prepare("default", Size(64, 8))), Prepared)
+    assert isinstance(ask(Prepare(DEFAULT, Size(64, 8))), Prepared)
 
 
 def test_unlock_touches_no_file_outside_the_sandbox(ask, tmp_path):
-    sandbox = ask(Prepare("default", Size(64, 8))).sandbox
+    sandbox = ask(Prepare(DEFAULT, Size(64, 8))).sandbox
     (secret := tmp_path / "secret").touch(0o600)
     with open(secret) as file:
         assert isinstance(ask(Unlock(sandbox), file.fileno()), Failed)
     assert stat.S_IMODE(secret.stat().st_mode) == 0o600
+
+
+def test_publish_touches_no_filesystem_but_the_sandboxs_image(ask, tmp_path):
+    sandbox = ask(Prepare(DEFAULT, Size(64, 8), Fittings(blank="packages", blank_mb=16))).sandbox
+    other = os.open(tmp_path, os.O_RDONLY)
+    assert ask(Publish(sandbox, NAME), other) == Failed("that is not this sandbox's image")
+    os.close(other)

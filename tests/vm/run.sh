@@ -26,7 +26,7 @@ bootstrap() {
     rm -rf --one-file-system "$root"
     # In namespaces of its own, so that none of its mounts can stay behind.
     unshare --mount --pid --fork debootstrap --variant=minbase \
-        --include="$kernel,initramfs-tools,systemd-sysv,dbus,udev,python3,libseccomp2" \
+        --include="$kernel,initramfs-tools,systemd-sysv,dbus,udev,python3,libseccomp2,e2fsprogs" \
         "$VERSION_CODENAME" "$root" "$mirror" >"$cache/debootstrap.log" 2>&1 ||
         { tail "$cache/debootstrap.log" >&2 && exit 1; }
     touch "$root.done"
@@ -41,7 +41,7 @@ mkdir "$work"
 trap 'rm -rf --one-file-system "$work"' EXIT
 cp -al "$root" "$work/root"
 python_home=$(.venv/bin/python -c 'import sys; print(sys.base_prefix)')
-copies=("$PWD"/{.venv,sandrun,tests,pyproject.toml,README.md})
+copies=("$PWD"/{.venv,environments,sandrun,tests,pyproject.toml,README.md})
 [ "$python_home" = /usr ] || copies+=("$python_home")
 tar -C / -c "${copies[@]#/}" | tar -C "$work/root" -x
 # Compiling is slow under emulation.

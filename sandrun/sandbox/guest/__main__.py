@@ -16,7 +16,9 @@ CHANNEL = 3
 def main() -> None:
     seccomp, preload = marshal.loads(os.read(CHANNEL, 1 << 17))
     shutdown = Shutdown()
+    os.write(CHANNEL, b"started")
     del sys.path[0]
+    os.chdir("/work")  # some modules note where they were imported
     for name in preload:
         __import__(name)
     if len(os.listdir("/proc/self/task")) != 1:
@@ -27,7 +29,6 @@ def main() -> None:
     # A collection in a job would otherwise write to, and so copy, every page of these objects.
     gc.collect()
     gc.freeze()
-    os.write(CHANNEL, b"serving")
 
     # A script must find no frame beneath its own. The interpreter calls the exception hook after
     # it has unwound them all, and neither partial() nor serve() adds one.

@@ -11,6 +11,7 @@ from importlib.machinery import BuiltinImporter, SourceFileLoader
 
 from . import BARE_MODULES, _helper
 from .inputs import connect_stdin, place_files
+from .reseed import reseed
 
 
 class Starter:
@@ -29,6 +30,7 @@ class Starter:
     def wait_for_job(self) -> bytes:
         """Returns the path of the script to run as __main__, unless it execs or exits."""
         _become_fresh_interpreter()
+        reseed()
         plan, bundle = _helper.receive_job()
         command, variables, warm, entries, stdin = marshal.loads(
             os.pread(plan, os.fstat(plan).st_size, 0)
@@ -49,6 +51,8 @@ class Starter:
         """Whether a bare interpreter might import this file in place of a preloaded module."""
         directory, _, file = path.rpartition("/")
         name, _, extension = file.partition(".")
+        if file == "matplotlibrc":  # which is read from the working directory, on import
+            return "matplotlib" in self._preloaded
         if name == "__init__":
             name = directory.rpartition("/")[2]
         return name in self._preloaded and extension.endswith(("py", "pyc", "so"))
@@ -59,6 +63,8 @@ def _become_fresh_interpreter() -> None:
     for name in ("last_exc", "last_type", "last_value", "last_traceback"):
         vars(sys).pop(name, None)
     main = sys.modules["__main__"] = type(sys)("__main__")
+    if "__mp_main__" in sys.modules:  # multiprocessing's other name for it
+        sys.modules["__mp_main__"] = main
     vars(main)["__loader__"] = BuiltinImporter
     if sys.version_info < (3, 14):
         vars(main)["__annotations__"] = {}

@@ -1,4 +1,4 @@
-"""The `default` environment: the host's own /usr, and the Python that the settings name."""
+"""What every environment stands on: the host's own /usr, and the Python that the settings name."""
 
 import hashlib
 import json
@@ -6,17 +6,17 @@ import os
 import shutil
 import subprocess
 import sys
-from collections.abc import Mapping
+from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
 from msgspec import Struct
 
-from sandrun.environments.languages import LANGUAGES, PYTHONS
 from sandrun.errors import SetupError
-from sandrun.sandbox.runtime import HOME, SYSTEM, USER, WORK, Runtime, place_for
+from sandrun.sandbox.runtime import HOME, SYSTEM, USER, WORK, place_for
 
-DEFAULT = "default"
+# Numerical libraries would start a thread for each of the host's cores.
+THREAD_COUNTS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
 _SYSTEM_PATH = ("/usr/local/bin", "/usr/bin", "/bin")
 _PARTS_OF_A_PREFIX = ("bin", "lib", "lib64", "include", "pyvenv.cfg")
@@ -24,45 +24,35 @@ _PROBE = (
     "import json, sys; "
     "print(json.dumps([sys.implementation.name, sys.version_info[:3], sys.base_prefix]))"
 )
-# Numerical libraries would start a thread for each of the host's cores.
-_THREAD_COUNTS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
-# An interpreter or its libraries read these as they start, which a fork server has done already.
-_READ_AT_START = (
-    "PYTHON",
-    "LC_",
-    "LANG",
-    "LD_",
-    "MALLOC_",
-    "GLIBC_",
-    "TZ",
-    "HOME",
-    *_THREAD_COUNTS,
-)
-# Each is slow to import and in common use. Every further one makes every fork dearer.
-_PRELOAD = ("collections", "functools", "itertools", "json", "math", "random", "re", "typing")
 _DESCRIBING_FILES = ("/usr/lib/os-release", "/var/lib/dpkg/status", "/var/lib/rpm/rpmdb.sqlite")
 
 
-class Environment(Struct, frozen=True):
-    name: str
-    runtime: Runtime
-    interpreters: dict[str, str]
-    """Those of `LANGUAGES` that a job can start here, with their paths."""
+class Host(Struct, frozen=True):
+    python: str
+    """As a job sees it."""
 
+    python_series: str
+    paths: dict[str, str]
+    search_path: str
+    """A job's PATH, in the host's terms."""
+
+    variables: dict[str, str]
     digest: str
 
-    def can_fork(self, variables: Mapping[str, str]) -> bool:
-        """Whether a warm interpreter behaves like one that was started with these variables."""
-        return not any(
-            name.startswith(_READ_AT_START) and self.runtime.variables.get(name) != value
-            for name, value in variables.items()
-        )
+    def find(self, programs: Iterable[str]) -> str | None:
+        """Where a job finds the first of these that it can run."""
+        for program in programs:
+            found = shutil.which(program, path=self.search_path)
+            if found and _lies_in(os.path.realpath(found), (*SYSTEM, *self.paths.values())):
+                return place_for(found)
+        return None
 
 
-def default_environment(python: str | None) -> Environment:
+def probe_host(python: str | None) -> Host:
     """Raises SetupError if `python` is no CPython that a fork server can run on."""
     python = _locate(python or getattr(sys, "_base_executable", sys.executable))
-    paths = {place_for(path): path for path in _installation(python)}
+    series, installation = _installation(python)
+    paths = {place_for(path): path for path in installation}
     search_path = ":".join(dict.fromkeys([os.path.dirname(python), *_SYSTEM_PATH]))
     variables = {
         "PATH": ":".join(map(place_for, search_path.split(":"))),
@@ -73,15 +63,10 @@ def default_environment(python: str | None) -> Environment:
         "LANG": "C.UTF-8",
         "MPLBACKEND": "Agg",
         "PYTHONUNBUFFERED": "1",
-    } | dict.fromkeys(_THREAD_COUNTS, "1")
-    interpreters = dict.fromkeys(PYTHONS, place_for(python))
-    for name, language in LANGUAGES.items():
-        for program in language.programs:
-            found = shutil.which(program, path=search_path)
-            if found and _lies_in(os.path.realpath(found), (*SYSTEM, *paths.values())):
-                interpreters.setdefault(name, place_for(found))
-    runtime = Runtime(place_for(python), paths, variables, _PRELOAD)
-    return Environment(DEFAULT, runtime, interpreters, _digest(python, variables))
+    } | dict.fromkeys(THREAD_COUNTS, "1")
+    return Host(
+        place_for(python), series, paths, search_path, variables, _digest(python, variables)
+    )
 
 
 def _locate(python: str) -> str:
@@ -96,8 +81,8 @@ def _locate(python: str) -> str:
     return str(path.parent.resolve() / path.name if keep_link else path.resolve())
 
 
-def _installation(python: str) -> tuple[str, ...]:
-    """The interpreter's files outside the system's directories."""
+def _installation(python: str) -> tuple[str, list[str]]:
+    """The interpreter's series, such as 3.11, and its files outside the system's directories."""
     try:
         # Without `site`, no installed package gets to run code as root.
         probe = subprocess.run(
@@ -111,7 +96,8 @@ def _installation(python: str) -> tuple[str, ...]:
     prefixes = {base, Path(python).parent.parent, Path(python).resolve().parent.parent}
     # A prefix may be a home directory, so only an installation's own parts are shown.
     parts = {str(Path(prefix, part)) for prefix in prefixes for part in _PARTS_OF_A_PREFIX}
-    return tuple(sorted(p for p in parts if os.path.exists(p) and not _lies_in(p, SYSTEM)))
+    outside = sorted(p for p in parts if os.path.exists(p) and not _lies_in(p, SYSTEM))
+    return f"{version[0]}.{version[1]}", outside
 
 
 def _lies_in(path: str, directories: tuple[str, ...]) -> bool:

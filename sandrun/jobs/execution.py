@@ -1,0 +1,122 @@
+"""What all the sandboxes of one job share: its site, its logs, its network and its bill."""
+
+import os
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager
+from dataclasses import dataclass
+
+from sandrun.clock import Clock
+from sandrun.config import Settings
+from sandrun.environments.provider import Site
+from sandrun.jobs.job import Job
+from sandrun.jobs.logs import LogWriter
+from sandrun.jobs.quota import Quota
+from sandrun.jobs.store import Store
+from sandrun.network.guard import Guard
+from sandrun.network.proxy import Proxy
+from sandrun.sandbox.plan import Ending, Limits, Plan, Stream
+from sandrun.sandbox.runtime import GATE
+from sandrun.sandbox.sandbox import Sandbox
+from sandrun.sandbox.supply import Supply
+
+OnOutput = Callable[[Stream, bytes], None]
+
+_PROXY_VARIABLES = {
+    **dict.fromkeys(["HTTP_PROXY", "HTTPS_PROXY", "http_proxy", "https_proxy"], GATE),
+    **dict.fromkeys(["NO_PROXY", "no_proxy"], "localhost,127.0.0.1,::1"),
+    "NODE_USE_ENV_PROXY": "1",
+}
+
+
+@dataclass(frozen=True)
+class Means:
+    """The services that running a job takes."""
+
+    settings: Settings
+    supply: Supply
+    guard: Guard
+    store: Store
+    quota: Quota
+    clock: Clock
+
+
+class NeverStartedError(Exception):
+    """The job was stopped while its first sandbox was being made."""
+
+
+class Execution:
+    def __init__(self, means: Means, job: Job, site: Site, logs: LogWriter) -> None:
+        self.job = job
+        self.record = job.record
+        self.site = site
+        self.spool = means.store.spool
+        self.last_ending: Ending | None = None
+        self._means = means
+        self._logs = logs
+        self._on_output: OnOutput = self.log
+        self._proxy = None
+        if (network := job.record.network) is not None:
+            most_mb = means.settings.network_mb
+            self._proxy = Proxy(means.guard, network.allow, most_mb, self._tell)
+
+    @property
+    def variables(self) -> dict[str, str]:
+        """What the program gets beyond its runtime's and its manifest's."""
+        return self.site.variables | (_PROXY_VARIABLES if self._proxy else {})
+
+    @asynccontextmanager
+    async def sandbox(self, limits: Limits) -> AsyncIterator[Sandbox]:
+        """The job is `running` from its first one on."""
+        job, site = self.job, self.site
+        async with self._means.supply.take(site.server, limits.size, site.fittings) as sandbox:
+            if self.record.started_at is None:
+                self._start(sandbox)
+            job.sandbox = sandbox
+            if job.stopped_for is not None:
+                sandbox.stop(job.stopped_for)
+            yield sandbox
+
+    def _start(self, sandbox: Sandbox) -> None:
+        if self.job.stopped_for is not None:
+            raise NeverStartedError
+        self.record.started_at = self._means.clock.now()
+        self.record.environment_digest = self.site.digest
+        self.record.cgroup_version = sandbox.cgroup_version
+        self._means.store.start(self.record)
+        self.job.notify()
+
+    def log(self, stream: Stream, data: bytes) -> None:
+        if self._logs.write(stream, data):
+            self.job.notify()
+        self.record.truncated = self._logs.truncated
+
+    def _tell(self, line: str) -> None:
+        self._on_output("stderr", line.encode())
+
+    async def run(
+        self,
+        sandbox: Sandbox,
+        plan: Plan,
+        limits: Limits,
+        on_output: OnOutput,
+        *,
+        online: bool = True,
+    ) -> Ending:
+        charged = 0.0
+
+        def on_cpu(total: float) -> None:
+            nonlocal charged
+            if total > charged:
+                self._means.quota.cpu.add(self.record.owner, total - charged)
+                charged = total
+
+        self._on_output = on_output
+        gate = self._proxy.serve if self._proxy and online else None
+        inputs = self.spool.open(self.record.id, "inputs")
+        try:
+            self.last_ending = await sandbox.run(plan, inputs, limits, on_output, on_cpu, gate)
+        finally:
+            os.close(inputs)
+        if self._proxy and self.record.network:
+            self.record.network.bytes = self._proxy.used_bytes
+        return self.last_ending
