@@ -26,12 +26,9 @@ class Follower:
         seen = None
         while True:
             # Taken before reading, so that nothing written meanwhile is slept through.
-            changed = None if self._job is None or self._job.over.is_set() else self._job.changed
-            if (
-                self._job
-                and changed
-                and seen != (state := (self.record.status, self._job.advances))
-            ):
+            live = None if self._job is None or self._job.over.is_set() else self._job
+            changed = None if live is None else live.changed
+            if live is not None and seen != (state := (live.record.status, live.advances)):
                 seen = state
                 yield None
             try:

@@ -4,13 +4,16 @@ import os
 import platform
 import sys
 
-from tests.benchmarks import memory, speed
+from tests.benchmarks import environments, memory, speed
 from tests.harness import NO_QUOTAS, Service, default_runtime
 
 BENCHMARKS = {
     "memory": memory.measure,
     "latency": speed.measure_latency,
     "throughput": speed.measure_throughput,
+    "template": environments.measure_template,
+    "requirements": environments.measure_requirements,
+    "cases": environments.measure_cases,
 }
 
 

@@ -123,8 +123,9 @@ def test_smallest_gpu_that_fits_is_given(host, needs, device_id):
 def test_required_gpu_that_does_not_exist_is_refused_with_each_shortfall(host):
     needs = {"required": True, "min_vram_gb": 24, "compute_capability": "9.0"}
     assert refusal(host.http.post("/run", json={"code": "", "gpu": needs})) == (
-        "gpu is required, but no GPU fits: GPU 0 (Tesla T4) has 15 GB; GPU 1 (NVIDIA A100-SXM4-40GB)"
-        " has compute_capability 8.0; GPU 2 (AMD gfx1201) has no compute_capability"
+        "gpu is required, but no GPU fits: GPU 0 (Tesla T4) has 15 GB; "
+        "GPU 1 (NVIDIA A100-SXM4-40GB) has compute_capability 8.0; "
+        "GPU 2 (AMD gfx1201) has no compute_capability"
     )
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from tests.environments.index import LOGIN, PASSWORD, wheel_of
-from tests.harness import needing, refusal, until
+from tests.harness import SANDRUN, needing, refusal, until
 
 
 def npm(*names, **fields):
@@ -118,6 +118,17 @@ def test_install_time_code_finds_no_credential_no_job_data_and_no_other_host(ins
     for secret in (PASSWORD, LOGIN.split()[1], "job-data-canary", "not for builds"):
         assert secret not in seen
     assert "/private" not in index.requests
+
+
+def test_credentials_that_a_tool_keeps_beneath_usr_are_hidden(start_service):
+    script = """
+        mount -t tmpfs -o mode=755 none /usr/local/etc
+        echo canary | tee /usr/local/etc/npmrc >/usr/local/etc/other
+        exec "$@"
+    """
+    service = start_service(command=["unshare", "-m", "sh", "-ec", script, "-", *SANDRUN, "serve"])
+    found = service.output_of("grep -r canary /usr/local/etc", interpreter="sh")
+    assert found == "/usr/local/etc/other:canary\n"
 
 
 def test_what_install_time_code_changed_is_not_shared_under_other_inputs(installing, index):

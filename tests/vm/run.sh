@@ -12,7 +12,9 @@ cache=.cache/vm
 root=$cache/$VERSION_CODENAME
 work=$cache/run
 tests=$(echo tests/vm/checks.py tests/service/test_recovery.py \
-    tests/sandbox/test_{containment,isolation,hostile_outputs,launcher}.py)
+    tests/sandbox/test_{containment,isolation,hostile_outputs,launcher}.py \
+    tests/environments/test_templates.py::test_requirements_go_on_top_and_leave_the_template_as_it_was \
+    tests/network/test_proxy.py::test_granted_host_is_reached_and_is_in_the_receipt)
 
 bootstrap() {
     local mirror kernel=linux-image-cloud-amd64
