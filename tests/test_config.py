@@ -46,4 +46,4 @@ def test_docs_list_every_setting_with_its_default():
     assert list(documented) == list(Settings.__struct_fields__)
     for key, shown in documented.items():
         if default := getattr(Settings(), key):
-            assert shown == f"`{default}`", key
+            assert shown == f"`{','.join(default) if isinstance(default, tuple) else default}`", key

@@ -139,5 +139,6 @@ def _explain(task: Task, ending: Ending, output: str) -> str:
         limit = f"its limit of {task.limits.storage_mb} MB of files"
     if limit:
         return f"Installing {task.subject} was stopped at {limit}."
-    last_words = "\n".join(output.strip().splitlines()[-_LAST_LINES:])[-_LAST_CHARACTERS:]
+    lines = output.strip().splitlines()[1:]  # the first is the provider's heading
+    last_words = "\n".join(lines[-_LAST_LINES:])[-_LAST_CHARACTERS:]
     return f"Installing {task.subject} failed:\n{last_words}"

@@ -20,7 +20,7 @@ MB = 1 << 20
         ({"args": "one"}, "args: expected array"),
         ({"args": ["a\0"]}, "NUL"),
         ({"env": {"A=B": ""}}, "can't name a variable"),
-        ({"interpreter": "cobol"}, "cobol is not available; this host has python3, python, node"),
+        ({"interpreter": "cobol"}, "cobol is not available; this host has python3, node"),
         ({"entrypoint": "../main.py"}, "leaves the job's folder"),
         ({"entrypoint": "notes.txt"}, "name an interpreter for notes.txt"),
         ({"stdin": "a", "stdin_file": "main.py"}, "not both"),

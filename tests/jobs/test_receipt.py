@@ -12,7 +12,13 @@ import pytest
 
 from tests.harness import ROOT, sandrun, tar_of
 
-MANIFEST = {"entrypoint": "go.sh", "nonce": "né", "timeout": 5.0, "warm": True}
+MANIFEST = {
+    "entrypoint": "go.sh",
+    "nonce": "né",
+    "timeout": 5.0,
+    "warm": True,
+    "gpu": {"required": False, "min_vram_gb": 8.0, "device_id": None},
+}
 SCRIPT = "#!/bin/sh\necho out; echo err >&2; mkdir d; echo 1 > d/f; echo 2 > stdout\n"
 
 

@@ -65,7 +65,7 @@ def test_anonymous_data_reaches_neither_a_disk_nor_the_log(start_service, tmp_pa
     own.http.get(f"/download/{job_id}", headers=ADMIN)
     assert own.api_process().io_counters().write_bytes == written
     assert list(tmp_path.iterdir()) == []
-    assert [path.name for path in (own.home / "state").iterdir()] == ["worker-key.pem"]
+    assert sorted(path.name for path in own.home.glob("state/**/*")) == ["images", "worker-key.pem"]
     own.stop()
     for secret in ("private", job_id[4:], "the-admin-token"):
         assert secret not in own.log
