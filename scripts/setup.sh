@@ -76,6 +76,9 @@ test | test-layers)
         g++:g++ rustc:rustc golang-go:go default-jdk-headless:javac; do
         want "${pair%:*}" jobs_have "${pair#*:}"
     done
+    want chromium sh -c 'command -v chromium || command -v chromium-browser'
+    want git command -v git
+    want nginx command -v nginx
     want jq command -v jq
     want openssl command -v openssl
     want zip command -v zip

@@ -8,21 +8,16 @@ from quart import request
 from sandrun.api.connection import request_body
 from sandrun.config import MB
 from sandrun.errors import BadRequestError, TooLargeError, did_you_mean
-from sandrun.jobs.manifest import MANIFEST_BYTES, check_manifest_size
+from sandrun.formats.manifest import MANIFEST_BYTES, check_manifest_size
+from sandrun.formats.tree import FILES, UPLOAD_BYTES, too_large, too_many
 from sandrun.jobs.submission import Draft, Part
-from sandrun.jobs.tree import FILES, too_many
 from sandrun.storage.spool import Writer
 
-UPLOAD_BYTES = 100 * MB
 JSON_BYTES = 16 * MB
 _FORM_BYTES = UPLOAD_BYTES + MANIFEST_BYTES + 4 * MB  # with the headers of its parts
 _FIELDS = ("files", "manifest")
 _FORM = "multipart/form-data"
 _EXAMPLE = 'For example: curl -F files=@job.tar.gz -F \'manifest={"entrypoint": "main.py"}\' URL'
-
-
-def _upload_too_large() -> TooLargeError:
-    return TooLargeError(f"the upload is over the limit of {UPLOAD_BYTES // MB} MB")
 
 
 async def _at_most(size: int, refusal: TooLargeError) -> AsyncIterator[bytes]:
@@ -73,7 +68,7 @@ class Form:
             check_manifest_size(len(self._filling), "the manifest")
             return
         if self._upload.size + len(data) > UPLOAD_BYTES:
-            raise _upload_too_large()
+            raise too_large()
         self._draft.spool.check_room()
         self._upload.write(data)
         self._filling.size += len(data)
@@ -90,7 +85,7 @@ async def read_form(draft: Draft) -> tuple[list[Part], bytes | None]:
             PushMultipartParser(boundary) as parser,
         ):
             form = Form(draft, upload)
-            async for chunk in _at_most(_FORM_BYTES, _upload_too_large()):
+            async for chunk in _at_most(_FORM_BYTES, too_large()):
                 for event in () if parser.closed else parser.parse(chunk):
                     if isinstance(event, MultipartSegment):
                         form.begin(event)

@@ -34,22 +34,22 @@ def verify(
     manifest: Path | None,
 ) -> None:
     """Check a receipt, offline. RECEIPT is a file, or - for stdin."""
-    from sandrun.jobs import verify as checks
+    from sandrun.formats import verify as checks
 
-    statement = checks.open_receipt(receipt.read(), worker_id)
-    job = statement.predicate
+    opened = checks.open_receipt(receipt.read(), worker_id)
+    job = opened.job
     ending = job.termination + ("" if job.exit_code is None else f", exit code {job.exit_code}")
     unpinned = "" if worker_id else " (any key passes without --worker-id)"
     findings = {"job": job.job_id, "worker": job.worker_id + unpinned, "result": ending}
     try:
         if manifest is not None:
-            checks.check_manifest(statement, manifest)
+            checks.check_manifest(opened, manifest)
             findings["manifest"] = f"matches {manifest}"
         if inputs is not None:
-            checks.check_inputs(statement, inputs)
+            checks.check_inputs(opened, inputs)
             findings["inputs"] = f"match {inputs}"
         if outputs is not None:
-            findings["outputs"] = f"{checks.check_outputs(statement, outputs)} match in {outputs}"
+            findings["outputs"] = f"{checks.check_outputs(opened, outputs)} match in {outputs}"
     except OSError as error:
         raise VerificationError(f"cannot read {error.filename}: {error.strerror}") from None
     click.echo("The receipt is valid.")

@@ -15,7 +15,8 @@ from sandrun.environments.packages.recipe import Installer
 from sandrun.environments.progress import OUTPUT_CHARACTERS, Progress
 from sandrun.environments.versions import ask
 from sandrun.errors import BuildError
-from sandrun.sandbox.plan import Ending, Entry, Limits, Plan, Stream
+from sandrun.formats.entry import Entry
+from sandrun.sandbox.plan import Ending, Limits, Plan, Stream
 from sandrun.sandbox.protocol import Fittings
 from sandrun.sandbox.runtime import GATE, PACKAGES, TEMPLATE
 from sandrun.sandbox.supply import Supply

@@ -5,7 +5,8 @@ from contextlib import asynccontextmanager
 
 import trio
 
-from sandrun.environments.gpus import Gpu, GpuNeeds
+from sandrun.environments.gpus import Gpu
+from sandrun.formats.manifest import GpuNeeds
 
 
 class GpuPool:

@@ -6,12 +6,13 @@ import shutil
 import subprocess
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Literal
 from xml.etree import ElementTree
 
-from msgspec import Meta, Struct
+from msgspec import Struct
 
 from sandrun.config import MB
+from sandrun.formats.manifest import GpuNeeds
 from sandrun.sandbox.runtime import Device
 
 log = logging.getLogger(__name__)
@@ -20,19 +21,6 @@ _KFD = "/sys/devices/virtual/kfd"
 _NVIDIA_NODES = ("/dev/nvidiactl", "/dev/nvidia-uvm", "/dev/nvidia-uvm-tools")
 _VRAM_HEAPS = ("1", "2")  # of a memory bank; the others are system memory and scratch space
 _VRAM_SLACK = 0.92  # a card that is sold with 16 GB reports 15
-
-Version = (
-    Annotated[str, Meta(pattern=r"^[0-9]{1,3}(\.[0-9]{1,3}){0,2}$")]
-    | Annotated[float, Meta(ge=0, lt=1000)]
-)
-
-
-class GpuNeeds(Struct, frozen=True, kw_only=True, omit_defaults=True):
-    required: bool = False
-    device_id: Annotated[int, Meta(ge=0, le=1_000_000)] | None = None
-    min_vram_gb: Annotated[float, Meta(ge=0, le=1_000_000)] | None = None
-    cuda_version: Version | None = None
-    compute_capability: Version | None = None
 
 
 class GpuModel(Struct, frozen=True):

@@ -1,12 +1,11 @@
 """A job, from its upload to its erasure.
 
-taking it in   `archives` or `inline` JSON fill a `tree`; `submission` checks it against the
-               `manifest` and the `allowance`, finds its `entrypoint` and takes its `digest`;
-               `intake` admits it within the `quota`
+taking it in   `submission` checks an upload, or `inline` JSON, against the `allowance`, and finds
+               its `entrypoint`; `intake` admits it within the `quota`
 waiting        `service` owns each live `job`: first its `provision`, then the `queue`
 running it     the `runner` takes it through its `compiler`, and then runs it once, or for each of
                its `cases`, which get `verdicts`. The `execution` keeps its `logs` for any
                `follower`. Its `outputs` are those that match its `patterns`
 afterwards     the `record` lies in the `store`, with the `result`, until `expiry`; `receipt`
-               signs it with the worker's `key`, and `verify` checks one
+               signs it with the worker's `key`
 """

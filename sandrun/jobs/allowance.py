@@ -6,10 +6,10 @@ from msgspec import Struct
 from msgspec.structs import astuple
 
 from sandrun.config import Settings
-from sandrun.environments.gpus import Gpu, GpuNeeds
+from sandrun.environments.gpus import Gpu
 from sandrun.errors import BadRequestError
+from sandrun.formats.manifest import GpuNeeds, Manifest
 from sandrun.hosts import HostPattern
-from sandrun.jobs.manifest import Manifest
 from sandrun.sandbox.plan import Limits
 
 

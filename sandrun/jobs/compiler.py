@@ -7,10 +7,11 @@ from msgspec.structs import replace
 
 from sandrun.environments.catalogue import Toolchain
 from sandrun.errors import BuildError
+from sandrun.formats.entry import Entry
 from sandrun.jobs.execution import Execution
 from sandrun.jobs.outputs import Collector
 from sandrun.jobs.record import Compilation, Order, Output
-from sandrun.sandbox.plan import Ending, Entry, Limits, Plan, Stream
+from sandrun.sandbox.plan import Ending, Limits, Plan, Stream
 from sandrun.sandbox.runtime import HOME, WORK
 from sandrun.sandbox.walk import work_directory
 

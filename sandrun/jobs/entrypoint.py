@@ -5,7 +5,7 @@ import os
 
 from sandrun.environments.catalogue import SHELLS, Catalogue
 from sandrun.errors import BadRequestError
-from sandrun.jobs.manifest import Manifest
+from sandrun.formats.manifest import Manifest
 
 HEAD_BYTES = 4096
 

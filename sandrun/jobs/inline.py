@@ -5,8 +5,8 @@ from msgspec import Raw, Struct
 
 from sandrun.documents import convert, decode_json, decode_text
 from sandrun.errors import BadRequestError
-from sandrun.jobs.manifest import MANIFEST_BYTES, Manifest, check_manifest_size, manifest_of
-from sandrun.jobs.tree import FILES, too_many
+from sandrun.formats.manifest import MANIFEST_BYTES, Manifest, check_manifest_size, manifest_of
+from sandrun.formats.tree import FILES, too_many
 
 _NAME = "the request"
 

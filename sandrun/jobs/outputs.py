@@ -8,10 +8,10 @@ from collections.abc import Iterator
 import trio
 
 from sandrun.config import MB
+from sandrun.formats.entry import Entry
+from sandrun.formats.tree import DEPTH, FILES, PATH_BYTES
 from sandrun.jobs.patterns import Selection
 from sandrun.jobs.record import Output, Skipped
-from sandrun.jobs.tree import DEPTH, FILES, PATH_BYTES
-from sandrun.sandbox.plan import Entry
 from sandrun.sandbox.walk import Found
 from sandrun.storage.spool import CHUNK, Writer
 

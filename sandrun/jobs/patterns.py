@@ -4,7 +4,7 @@ import fnmatch
 import re
 from collections.abc import Sequence
 
-from sandrun.jobs.tree import clean_path
+from sandrun.formats.tree import clean_path
 
 CACHES = frozenset(
     ["__pycache__", ".cache", ".ipynb_checkpoints", ".mypy_cache", ".pytest_cache", ".ruff_cache"]

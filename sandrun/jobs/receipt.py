@@ -1,4 +1,4 @@
-"""Signs a job's result: an in-toto Statement in a DSSE envelope. See docs/receipts.md."""
+"""Signs a job's result. See docs/receipts.md."""
 
 import base64
 from collections.abc import Iterable, Mapping
@@ -8,32 +8,22 @@ import msgspec
 from msgspec import Struct
 
 from sandrun.environments.gpus import GpuModel
+from sandrun.formats.envelope import (
+    OUTPUTS,
+    PAYLOAD_TYPE,
+    PREDICATE_TYPE,
+    STATEMENT_TYPE,
+    Envelope,
+    Signature,
+    Statement,
+    Subject,
+    signed_bytes,
+)
 from sandrun.jobs.key import WorkerKey
 from sandrun.jobs.record import NetworkUse, Output, Record
 from sandrun.jobs.verdicts import CaseVerdict
 from sandrun.sandbox.plan import Limits, Stream
 from sandrun.sandbox.protocol import TASKS
-
-PAYLOAD_TYPE = "application/vnd.in-toto+json"
-STATEMENT_TYPE = "https://in-toto.io/Statement/v1"
-PREDICATE_TYPE = "urn:sandrun:receipt:v1"
-OUTPUTS = "outputs/"
-
-
-class Signature(Struct):
-    keyid: str
-    sig: str
-
-
-class Envelope(Struct, rename="camel"):
-    payload_type: str
-    payload: str
-    signatures: list[Signature]
-
-
-class Subject(Struct):
-    name: str
-    digest: dict[str, str]
 
 
 class Isolation(Struct):
@@ -52,7 +42,7 @@ class EnvironmentUsed(Struct):
 
 
 class Predicate(Struct):
-    """A field that is added needs a default, so that older receipts still decode."""
+    """Fields may be added. None may go, or change its meaning."""
 
     job_id: str
     job_hash: str
@@ -77,19 +67,6 @@ class Predicate(Struct):
     cases: list[CaseVerdict] | None = None
     network: NetworkUse | None = None
     gpu: GpuModel | None = None
-
-
-class Statement(Struct, rename={"type": "_type", "predicate_type": "predicateType"}):
-    type: str
-    subject: list[Subject]
-    predicate_type: str
-    predicate: Predicate
-
-
-def signed_bytes(payload: bytes) -> bytes:
-    """DSSE's pre-authentication encoding."""
-    kind = PAYLOAD_TYPE.encode()
-    return b"DSSEv1 %d %b %d %b" % (len(kind), kind, len(payload), payload)
 
 
 def sign(

@@ -5,12 +5,13 @@ from typing import Literal
 
 from msgspec import Struct
 
-from sandrun.environments.gpus import GpuModel, GpuNeeds
+from sandrun.environments.gpus import GpuModel
 from sandrun.environments.packages.recipe import Recipe
 from sandrun.environments.progress import Progress
-from sandrun.jobs.manifest import Manifest
+from sandrun.formats.entry import Entry
+from sandrun.formats.manifest import GpuNeeds, Manifest
 from sandrun.jobs.verdicts import CaseResult, Expected
-from sandrun.sandbox.plan import Ending, Entry, Limits
+from sandrun.sandbox.plan import Ending, Limits
 
 Status = Literal["queued", "running", "completed", "failed"]
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import msgspec
 
 from sandrun.errors import NotFoundError
-from sandrun.jobs.receipt import Envelope
+from sandrun.formats.envelope import Envelope
 from sandrun.jobs.record import Order, Output, Record
 from sandrun.storage.database import Database
 from sandrun.storage.spool import Spool

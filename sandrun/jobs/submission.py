@@ -8,27 +8,28 @@ from msgspec.structs import replace
 
 from sandrun.config import MB
 from sandrun.environments.catalogue import PYTHON, Catalogue
-from sandrun.environments.gpus import GpuNeeds
 from sandrun.environments.packages.recipe import Recipe, read_requirements
 from sandrun.errors import BadRequestError, TooLargeError, did_you_mean
-from sandrun.jobs import archives, digest
-from sandrun.jobs.allowance import Allowance
-from sandrun.jobs.entrypoint import HEAD_BYTES, choose_interpreter
-from sandrun.jobs.inline import decode_request
-from sandrun.jobs.manifest import (
+from sandrun.formats import archives, digest
+from sandrun.formats.entry import Entry
+from sandrun.formats.manifest import (
+    MANIFEST_FILE,
     STDIN_BYTES,
+    GpuNeeds,
     Manifest,
     check_manifest_size,
     decode_manifest,
 )
+from sandrun.formats.tree import Tree, clean_path
+from sandrun.jobs.allowance import Allowance
+from sandrun.jobs.entrypoint import HEAD_BYTES, choose_interpreter
+from sandrun.jobs.inline import decode_request
 from sandrun.jobs.patterns import Selection
 from sandrun.jobs.record import CaseOrder, Order
-from sandrun.jobs.tree import Tree, clean_path
 from sandrun.jobs.verdicts import Expected
-from sandrun.sandbox.plan import Entry, Limits
+from sandrun.sandbox.plan import Limits
 from sandrun.storage.spool import Spool
 
-MANIFEST_FILE = "job.json"
 _REQUIREMENTS_BYTES = 4 * MB
 
 

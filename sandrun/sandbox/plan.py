@@ -8,6 +8,7 @@ from typing import Literal
 from msgspec import Struct
 
 from sandrun.config import Settings
+from sandrun.formats.entry import Entry
 from sandrun.sandbox.protocol import Size
 
 Stream = Literal["stdout", "stderr"]
@@ -46,18 +47,6 @@ class Limits(Struct, frozen=True):
     @property
     def size(self) -> Size:
         return Size(self.memory_mb, self.storage_mb)
-
-
-class Entry(Struct, frozen=True, array_like=True):
-    """One input. A file's content lies at `offset` in the job's bundle."""
-
-    path: str
-    kind: Literal["file", "directory", "link"]
-    offset: int = 0
-    size: int = 0
-    executable: bool = False
-    target: str = ""
-    sha256: str = ""
 
 
 class Plan(Struct, frozen=True):

@@ -3,7 +3,8 @@
 import os
 
 from sandrun.errors import SandboxError, SetupError
-from sandrun.sandbox.plan import Entry, Limits, Plan
+from sandrun.formats.entry import Entry
+from sandrun.sandbox.plan import Limits, Plan
 from sandrun.sandbox.stock import Stock
 
 _SCRIPT = b"""

@@ -3,10 +3,10 @@ import trio
 
 from sandrun.config import Settings
 from sandrun.errors import NotFoundError
+from sandrun.formats.envelope import Envelope
+from sandrun.formats.manifest import Manifest
 from sandrun.jobs.expiry import Expiry
-from sandrun.jobs.manifest import Manifest
 from sandrun.jobs.quota import Quota
-from sandrun.jobs.receipt import Envelope
 from sandrun.jobs.record import Order, Output, Record
 from sandrun.jobs.store import Store
 from sandrun.sandbox.plan import Ending, Limits

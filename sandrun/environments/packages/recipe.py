@@ -9,7 +9,7 @@ from msgspec import Struct
 from sandrun.documents import decode_text
 from sandrun.environments.packages import npm, pip
 from sandrun.errors import BadRequestError
-from sandrun.sandbox.plan import Entry
+from sandrun.formats.entry import Entry
 
 Installer = Literal["pip", "npm", "gem"]
 Reader = Callable[[str], bytes | None]

@@ -14,7 +14,7 @@ from typing import IO, Any, cast
 
 from sandrun.config import MB
 from sandrun.errors import BadRequestError, TooLargeError
-from sandrun.jobs.tree import FILES, PATH_BYTES, Tree
+from sandrun.formats.tree import FILES, PATH_BYTES, Tree
 
 _CHUNK = 1 << 18
 _COMPRESSIONS: dict[bytes, Callable[[IO[bytes]], Any]] = {

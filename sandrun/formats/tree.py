@@ -13,8 +13,9 @@ from msgspec.structs import replace
 
 from sandrun.config import MB
 from sandrun.errors import BadRequestError, TooLargeError
-from sandrun.sandbox.plan import Entry
+from sandrun.formats.entry import Entry
 
+UPLOAD_BYTES = 100 * MB
 FILES = 10_000
 DEPTH = 64
 PATH_BYTES = 1024
@@ -204,6 +205,10 @@ class Tree:
             except IndexError:
                 raise leaves from None
         return ends[link.path]
+
+
+def too_large() -> TooLargeError:
+    return TooLargeError(f"the upload is over the limit of {UPLOAD_BYTES // MB} MB")
 
 
 def too_many(what: str) -> TooLargeError:

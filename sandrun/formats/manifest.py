@@ -7,10 +7,10 @@ from msgspec import Meta, Struct
 
 from sandrun.config import MB, Count, Memory, Seconds
 from sandrun.documents import convert, decode_json
-from sandrun.environments.gpus import GpuNeeds
 from sandrun.errors import BadRequestError, TooLargeError
 from sandrun.hosts import HostPattern
 
+MANIFEST_FILE = "job.json"
 MANIFEST_BYTES = 1 * MB
 STDIN_BYTES = 10 * MB
 _COMMAND_BYTES = 100_000  # the kernel takes no single argument over 128 kB
@@ -18,6 +18,18 @@ CASES = 200
 
 Name = Annotated[str, Meta(min_length=1, max_length=1024)]
 Arguments = Annotated[list[str], Meta(max_length=10_000)]
+Version = (
+    Annotated[str, Meta(pattern=r"^[0-9]{1,3}(\.[0-9]{1,3}){0,2}$")]
+    | Annotated[float, Meta(ge=0, lt=1000)]
+)
+
+
+class GpuNeeds(Struct, frozen=True, kw_only=True, omit_defaults=True):
+    required: bool = False
+    device_id: Annotated[int, Meta(ge=0, le=1_000_000)] | None = None
+    min_vram_gb: Annotated[float, Meta(ge=0, le=1_000_000)] | None = None
+    cuda_version: Version | None = None
+    compute_capability: Version | None = None
 
 
 class Network(Struct, frozen=True):

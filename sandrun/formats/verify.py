@@ -2,9 +2,9 @@
 
 import base64
 import hashlib
-import os
-import stat
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import msgspec
 from cryptography.exceptions import InvalidSignature
@@ -12,15 +12,58 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 
 from sandrun.documents import decode_json
 from sandrun.errors import VerificationError
-from sandrun.jobs import archives, digest, receipt
-from sandrun.jobs.manifest import decode_manifest
-from sandrun.jobs.receipt import Envelope, Statement
-from sandrun.jobs.tree import Tree
+from sandrun.formats import digest
+from sandrun.formats.envelope import (
+    OUTPUTS,
+    PAYLOAD_TYPE,
+    PREDICATE_TYPE,
+    STATEMENT_TYPE,
+    Envelope,
+    Statement,
+    signed_bytes,
+)
+from sandrun.formats.local import add_path
+from sandrun.formats.manifest import decode_manifest
+from sandrun.formats.tree import Tree
 
 _LARGEST_INPUTS_MB = 1 << 20
 
 
-def open_receipt(document: bytes, worker_id: str | None) -> Statement:
+class Essentials(msgspec.Struct):
+    """The part of a predicate that the checks need. Every release's receipts have it."""
+
+    job_id: str
+    job_hash: str
+    manifest_sha256: str
+    worker_id: str
+    termination: str
+    exit_code: int | None
+
+
+@dataclass(frozen=True)
+class Receipt:
+    """One whose signature holds."""
+
+    document: bytes
+    job: Essentials
+    predicate: dict[str, Any]
+    subjects: dict[str, str]
+    """Their SHA-256, by name."""
+
+    @property
+    def outputs(self) -> list[str]:
+        return [name.removeprefix(OUTPUTS) for name in self.subjects if name.startswith(OUTPUTS)]
+
+    def check_stream(self, stream: str, sha256: str) -> None:
+        if self.subjects.get(stream) != sha256:
+            raise VerificationError(f"{stream} differs from the one in the receipt")
+
+    def check_output(self, path: str, sha256: str) -> None:
+        if self.subjects.get(OUTPUTS + path) != sha256:
+            raise VerificationError(f"output {path} differs from the one in the receipt")
+
+
+def open_receipt(document: bytes, worker_id: str | None) -> Receipt:
     """Without `worker_id`, any key will do, and the result says which one signed."""
     try:
         envelope = msgspec.convert(decode_json(document, "the receipt"), Envelope)
@@ -34,19 +77,21 @@ def open_receipt(document: bytes, worker_id: str | None) -> Statement:
     if worker_id is not None and _worker_key(worker_id) != signer:
         raise VerificationError(f"the receipt is from worker {signature.keyid}, not {worker_id}")
     try:
-        key.verify(signed, receipt.signed_bytes(payload))
+        key.verify(signed, signed_bytes(payload))
     except InvalidSignature:
         raise VerificationError("the signature doesn't match: the receipt was altered") from None
     try:
-        statement = msgspec.json.decode(payload, type=Statement)
+        statement = msgspec.json.decode(payload, type=Statement[dict[str, Any]])
+        job = msgspec.convert(statement.predicate, Essentials)
     except msgspec.DecodeError as error:
         raise VerificationError(f"what is signed is not a job's result ({error})") from None
     types = (envelope.payload_type, statement.type, statement.predicate_type)
-    if types != (receipt.PAYLOAD_TYPE, receipt.STATEMENT_TYPE, receipt.PREDICATE_TYPE):
+    if types != (PAYLOAD_TYPE, STATEMENT_TYPE, PREDICATE_TYPE):
         raise VerificationError(f"what is signed is of an unknown type: {', '.join(types)}")
-    if statement.predicate.worker_id != base64.b64encode(signer).decode():
+    if job.worker_id != base64.b64encode(signer).decode():
         raise VerificationError("the receipt names another worker than the one that signed it")
-    return statement
+    subjects = {subject.name: subject.digest.get("sha256", "") for subject in statement.subject}
+    return Receipt(document, job, statement.predicate, subjects)
 
 
 def _decode(text: str) -> bytes:
@@ -61,37 +106,30 @@ def _worker_key(worker_id: str) -> bytes:
         raise VerificationError(f"{worker_id} is no worker id; GET /health shows one") from None
 
 
-def check_outputs(statement: Statement, directory: Path) -> int:
+def check_outputs(receipt: Receipt, directory: Path) -> int:
     """Returns the number of outputs. Further files in `directory` are not looked at."""
-    outputs = [s for s in statement.subject if s.name.startswith(receipt.OUTPUTS)]
-    for subject in outputs:
-        path = Path(subject.name.removeprefix(receipt.OUTPUTS))
+    for name in receipt.outputs:
+        path = Path(name)
         if path.is_absolute() or ".." in path.parts or not (directory / path).is_file():
             raise VerificationError(f"output {path} is missing from {directory}")
         with open(directory / path, "rb") as file:
-            if hashlib.file_digest(file, "sha256").hexdigest() != subject.digest.get("sha256"):
-                raise VerificationError(f"output {path} differs from the one in the receipt")
-    return len(outputs)
+            receipt.check_output(name, hashlib.file_digest(file, "sha256").hexdigest())
+    return len(receipt.outputs)
 
 
-def check_manifest(statement: Statement, path: Path) -> None:
+def check_manifest(receipt: Receipt, path: Path) -> None:
     manifest = decode_manifest(path.read_bytes(), str(path))
-    if digest.manifest_digest(manifest) != statement.predicate.manifest_sha256:
+    if digest.manifest_digest(manifest) != receipt.job.manifest_sha256:
         raise VerificationError(f"the job ran with another manifest than {path}")
 
 
-def check_inputs(statement: Statement, path: Path) -> None:
+def check_inputs(receipt: Receipt, path: Path) -> None:
     """`path` is a folder, an archive or the job's only file."""
     tree = Tree(_Nowhere(), _LARGEST_INPUTS_MB)
-    if path.is_dir():
-        _add_folder(tree, path, "")
-    else:
-        with open(path, "rb") as file:
-            if not archives.unpack(file, str(path), tree):
-                tree.add_file(path.name, path.stat().st_size, archives.chunks_of(file), False)
-    predicate = statement.predicate
-    hashes = (digest.job_hash(predicate.manifest_sha256, tree.beneath(top)) for top in tree.tops())
-    if predicate.job_hash not in hashes:
+    add_path(tree, path)
+    job = receipt.job
+    hashes = (digest.job_hash(job.manifest_sha256, tree.beneath(top)) for top in tree.tops())
+    if job.job_hash not in hashes:
         raise VerificationError(
             f"the job ran on other inputs than {path}: a path, an execute bit or a content differs"
         )
@@ -102,17 +140,3 @@ class _Nowhere:
 
     def write(self, data: bytes) -> None:
         self.size += len(data)
-
-
-def _add_folder(tree: Tree, folder: Path, prefix: str) -> None:
-    for path in folder.iterdir():
-        name, status = prefix + archives.decode_name(os.fsencode(path.name)), path.lstat()
-        if stat.S_ISDIR(status.st_mode):
-            tree.add_directory(name)
-            _add_folder(tree, path, name + "/")
-        elif stat.S_ISLNK(status.st_mode):
-            tree.add_link(name, archives.decode_name(os.readlink(bytes(path))))
-        elif stat.S_ISREG(status.st_mode):
-            with open(path, "rb") as file:
-                executable = bool(status.st_mode & stat.S_IXUSR)
-                tree.add_file(name, status.st_size, archives.chunks_of(file), executable)

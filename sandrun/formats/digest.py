@@ -6,8 +6,8 @@ from collections.abc import Iterable
 
 import msgspec
 
-from sandrun.jobs.manifest import Manifest
-from sandrun.sandbox.plan import Entry
+from sandrun.formats.entry import Entry
+from sandrun.formats.manifest import Manifest
 
 
 def _sha256(value: object) -> str:
