@@ -9,6 +9,7 @@ The packages import in one direction:
     environments  templates, requirements, languages and GPUs
     network       the proxy of a job, and the guard on its connections
     sandbox       the launcher, fork servers and the sandboxes themselves
+    client        the client of the HTTP API
     formats       manifests, trees of inputs and receipts, for the service and clients alike
 
 accounts, storage, config, clock, hosts, documents and errors serve those above them.
@@ -16,5 +17,47 @@ accounts, storage, config, clock, hosts, documents and errors serve those above 
 Only the names in `__all__` are an interface. All else is internal and may change.
 """
 
+from typing import TYPE_CHECKING
+
+from sandrun.errors import (
+    BadRequestError,
+    ConflictError,
+    ForbiddenError,
+    NotFoundError,
+    RateLimitError,
+    SandrunError,
+    TooLargeError,
+    UnauthorizedError,
+    UnavailableError,
+    UnreachableError,
+    VerificationError,
+)
+
+if TYPE_CHECKING:
+    from sandrun.client.client import SandrunClient
+
 __version__ = "0.1.0"
-__all__ = ["__version__"]
+__all__ = [
+    "BadRequestError",
+    "ConflictError",
+    "ForbiddenError",
+    "NotFoundError",
+    "RateLimitError",
+    "SandrunClient",
+    "SandrunError",
+    "TooLargeError",
+    "UnauthorizedError",
+    "UnavailableError",
+    "UnreachableError",
+    "VerificationError",
+    "__version__",
+]
+
+
+def __getattr__(name: str) -> object:
+    """The client is imported on first use, which keeps its libraries out of the root process."""
+    if name != "SandrunClient":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from sandrun.client.client import SandrunClient
+
+    return SandrunClient

@@ -1,10 +1,10 @@
-"""The settings, declared once. The table in docs/configuration.md is tested against them."""
+"""The settings, declared once. The docs' table and the commented file derive from them."""
 
 import ipaddress
 import os
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, get_type_hints
 
 from msgspec import Meta, Struct
 
@@ -13,6 +13,7 @@ from sandrun.errors import BadRequestError, SetupError, did_you_mean
 from sandrun.hosts import HostPattern
 
 PREFIX = "SANDRUN_"
+_OF_CLIENTS = ("SANDRUN_SERVER", "SANDRUN_TOKEN", "SANDRUN_WORKER_ID")
 MB = 1024 * 1024
 SMALLEST_MEMORY_MB = 8
 
@@ -38,57 +39,133 @@ _CHECKS: dict[str, Callable[[str], object]] = {
 }
 
 
+def _doc(meaning: str, *, section: str | None = None, unset: str = "none") -> Meta:
+    """`section` begins a group of settings. `unset` describes a default of None."""
+    return Meta(description=meaning, extra={"section": section, "unset": unset})
+
+
+Port = Annotated[int, Meta(ge=0, le=65535)]
+Uid = Annotated[int, Meta(ge=1000, le=2_100_000_000)]
+Workers = Annotated[int, Meta(ge=1, le=4096)]
+ImageSize = Annotated[int, Meta(ge=16, le=1_000_000)]
+Names = tuple[str, ...]
+
+
 class Settings(Struct, frozen=True, kw_only=True):
-    host: Text = "127.0.0.1"
-    port: Annotated[int, Meta(ge=0, le=65535)] = 8443
-    state_dir: Text = "/var/lib/sandrun"
-    runtime_dir: Text | None = None
-    runtime_mb: Count | None = None
-    worker_key: Text | None = None
-    python: Text | None = None
-    first_uid: Annotated[int, Meta(ge=1000, le=2_100_000_000)] = 1_900_000_000
+    host: Annotated[Text, _doc("The address to listen on", section="Listening")] = "127.0.0.1"
+    port: Annotated[Port, _doc("0 takes a free port, which the log names")] = 8443
+    certfile: Annotated[Text | None, _doc("A certificate chain in PEM, to serve HTTPS")] = None
+    keyfile: Annotated[Text | None, _doc("Its key", unset="`certfile`")] = None
+    trusted_proxies: Annotated[
+        Names, _doc("Addresses or networks whose `X-Forwarded-For` is believed")
+    ] = ()
+    logs_default_format: Annotated[
+        Literal["text", "json"],
+        _doc("`json` answers `/logs` in JSON when the caller names no type"),
+    ] = "text"
 
-    workers: Annotated[int, Meta(ge=1, le=4096)] | None = None
-    queue_length: Count = 1000
-    drain_seconds: Seconds = 10
+    state_dir: Annotated[
+        Text, _doc("Holds the worker's key, and installed packages", section="The host")
+    ] = "/var/lib/sandrun"
+    runtime_dir: Annotated[
+        Text | None,
+        _doc(
+            "Holds jobs and quota counters. It must be in RAM: one on a disk is passed over",
+            unset="beneath `/run/sandrun`, else `/dev/shm`",
+        ),
+    ] = None
+    runtime_mb: Annotated[
+        Count | None,
+        _doc(
+            "When stored jobs fill this, new ones get a 503. Accepted jobs may still write",
+            unset="a quarter of the memory, at most half the filesystem",
+        ),
+    ] = None
+    worker_key: Annotated[
+        Text | None,
+        _doc(
+            "An Ed25519 key in PEM. The default one is made at the first start",
+            unset="`worker-key.pem` in `state_dir`",
+        ),
+    ] = None
+    python: Annotated[
+        Text | None,
+        _doc(
+            "Runs Python jobs, which can import its packages: CPython 3.9 or later, or a venv",
+            unset="the interpreter beneath sandrun's own",
+        ),
+    ] = None
+    first_uid: Annotated[
+        Uid, _doc("The API process's uid. The next 2,097,152 are for jobs alone")
+    ] = 1_900_000_000
+    workers: Annotated[
+        Workers | None,
+        _doc(
+            "Jobs that run at once. Together they reserve three quarters of the memory at most",
+            unset="8 for each core",
+        ),
+    ] = None
+    queue_length: Annotated[Count, _doc("Jobs that may wait")] = 1000
+    drain_seconds: Annotated[Seconds, _doc("How long running jobs may go on after SIGTERM")] = 10
 
-    admin_token: Text | None = None
-    trusted_proxies: tuple[str, ...] = ()
-    quota_cpu_seconds_per_minute: Seconds = 10
-    quota_concurrent_jobs: Count = 2
-    quota_jobs_per_hour: Count = 20
-    quota_builds_per_hour: Count = 10
+    admin_token: Annotated[Text | None, _doc("A bearer token without quotas", section="Quotas")] = (
+        None
+    )
+    quota_cpu_seconds_per_minute: Annotated[Seconds, _doc("For each address")] = 10
+    quota_concurrent_jobs: Annotated[Count, _doc("For each address, queued or running")] = 2
+    quota_jobs_per_hour: Annotated[Count, _doc("For each address")] = 20
+    quota_builds_per_hour: Annotated[
+        Count, _doc("For each address: jobs whose packages have to be installed")
+    ] = 10
 
-    anonymous_timeout: Seconds = 300
+    anonymous_timeout: Annotated[
+        Seconds,
+        _doc("These four are every job's default, and an anonymous job's ceiling", section="Jobs"),
+    ] = 300
     anonymous_memory_mb: Memory = 512
     anonymous_cpu_seconds: Seconds = 10
     anonymous_storage_mb: Count = 100
-    authenticated_timeout: Seconds = 3600
+    authenticated_timeout: Annotated[
+        Seconds, _doc("These four are the ceilings with a credential")
+    ] = 3600
     authenticated_memory_mb: Memory = 2048
     authenticated_cpu_seconds: Seconds = 60
     authenticated_storage_mb: Count = 1024
 
-    environments_dir: Text | None = None
-    idle_seconds: Seconds = 300
-    cache_mb: Count = 10_240
-    build_timeout: Seconds = 600
-    build_memory_mb: Memory = 2048
+    environments_dir: Annotated[
+        Text | None,
+        _doc("A folder of further templates and languages", section="Packages and compilers"),
+    ] = None
+    idle_seconds: Annotated[
+        Seconds, _doc("How long a template's interpreter stays warm without a job")
+    ] = 300
+    cache_mb: Annotated[Count, _doc("Disk space for jobs' requirements")] = 10_240
+    build_timeout: Annotated[
+        Seconds, _doc("These four limit the installing of one job's requirements")
+    ] = 600
+    build_memory_mb: Annotated[Memory, _doc("Also of a template's build")] = 2048
     build_cpu_seconds: Seconds = 300
-    build_storage_mb: Annotated[int, Meta(ge=16, le=1_000_000)] = 2048
-    compile_timeout: Seconds = 120
+    build_storage_mb: Annotated[ImageSize, _doc("A build may download twice this")] = 2048
+    compile_timeout: Annotated[Seconds, _doc("These four limit the compiler")] = 120
     compile_memory_mb: Memory = 1024
     compile_cpu_seconds: Seconds = 30
-    compile_storage_mb: Count = 512
+    compile_storage_mb: Annotated[Count, _doc("On top of the job's own")] = 512
 
-    anonymous_network_allow: tuple[str, ...] = ()
-    authenticated_network_allow: tuple[str, ...] = ("*",)
-    network_private_allow: tuple[str, ...] = ()
-    network_mb: Count = 100
-    gpu_access: Literal["everyone", "authenticated", "nobody"] = "everyone"
-
-    logs_default_format: Literal["text", "json"] = "text"
+    anonymous_network_allow: Annotated[
+        Names, _doc("Hosts that any job may ask for", section="Network and GPUs")
+    ] = ()
+    authenticated_network_allow: Annotated[Names, _doc("Further hosts, with a credential")] = ("*",)
+    network_private_allow: Annotated[
+        Names, _doc("Private or own addresses, or networks, that granted hosts may have")
+    ] = ()
+    network_mb: Annotated[Count, _doc("Traffic of one job")] = 100
+    gpu_access: Annotated[
+        Literal["everyone", "authenticated", "nobody"], _doc("Or `authenticated`, or `nobody`")
+    ] = "everyone"
 
     def __post_init__(self) -> None:
+        if self.keyfile and not self.certfile:
+            raise ValueError("setting keyfile needs a certfile too")
         for key, check in _CHECKS.items():
             for item in getattr(self, key):
                 try:
@@ -105,7 +182,7 @@ class Settings(Struct, frozen=True, kw_only=True):
         return self.workers or 8 * len(os.sched_getaffinity(0))
 
 
-_LISTS = {key for key, kind in Settings.__annotations__.items() if kind == tuple[str, ...]}
+_LISTS = {key for key, kind in get_type_hints(Settings).items() if kind == Names}
 
 
 def load_settings(
@@ -124,7 +201,7 @@ def _from_variables(variables: Mapping[str, str]) -> dict[str, Any]:
     keys = {PREFIX + key.upper(): key for key in Settings.__struct_fields__}
     values: dict[str, Any] = {}
     for name, text in variables.items():
-        if not name.startswith(PREFIX):
+        if not name.startswith(PREFIX) or name in _OF_CLIENTS:
             continue
         if name not in keys:
             raise SetupError(f"unknown variable {name}{did_you_mean(name, keys)}")

@@ -23,6 +23,10 @@ class SandrunError(Exception):
         self.reason = reason
         self.retry_after = retry_after
 
+    def __str__(self) -> str:
+        cause = f"{self.message}: {self.reason}" if self.reason else self.message
+        return f"{cause}. {self.details}" if self.details else cause
+
 
 class SetupError(SandrunError):
     """The settings or the host don't allow the service to run."""

@@ -78,7 +78,6 @@ test | test-layers)
     done
     want chromium sh -c 'command -v chromium || command -v chromium-browser'
     want git command -v git
-    want nginx command -v nginx
     want jq command -v jq
     want openssl command -v openssl
     want zip command -v zip
@@ -94,6 +93,14 @@ bench)
     ;;
 esac
 install_missing
+
+# Unpacked rather than installed, which would start a web server on this host.
+if [ "$target" = test ] && ! command -v nginx >/dev/null && [ ! -d .cache/nginx ]; then
+    mkdir -p .cache
+    apt-get update -qq || true
+    (cd .cache && apt-get download -qq nginx 2>/dev/null && dpkg -x nginx_*.deb nginx) ||
+        fail "the tests need nginx, and apt-get could not download it"
+fi
 
 case $target in
 run) extra= ;;

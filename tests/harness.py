@@ -44,10 +44,10 @@ def clean_variables():
 
 
 def sandrun(*arguments, variables=None, **options):
+    options = {"text": True, "input": ""} | options
     return subprocess.run(
         [*SANDRUN, *map(str, arguments)],
         capture_output=True,
-        text=True,
         env=clean_variables() | (variables or {}),
         timeout=PATIENCE,
         **options,

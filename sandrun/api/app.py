@@ -7,19 +7,25 @@ from quart_trio import QuartTrio
 from werkzeug.exceptions import HTTPException, MethodNotAllowed
 from werkzeug.routing import PathConverter
 
-from sandrun.api import environments, info, logs, outputs, status, submit
+from sandrun.api import environments, info, logs, outputs, pages, status, submit
 from sandrun.api.connection import HttpConnection, WebsocketConnection
-from sandrun.api.context import Services, identify
+from sandrun.api.context import Services, identify, services
 from sandrun.api.replies import reply
+from sandrun.api.routes import WEBSOCKET, Route
 from sandrun.api.shapes import Problem
 from sandrun.errors import SandrunError, UnauthorizedError
 
 log = logging.getLogger(__name__)
 
+ROUTES = [
+    route
+    for module in (submit, status, logs, outputs, environments, info, pages)
+    for route in module.resource.routes
+]
+
 _ON_EVERY_RESPONSE = {
     "Access-Control-Allow-Origin": "*",
     "Access-Control-Expose-Headers": "*",
-    "Cache-Control": "no-store",
     "X-Content-Type-Options": "nosniff",
 }
 _ON_A_PREFLIGHT = {
@@ -34,26 +40,38 @@ class _OutputPath(PathConverter):
     part_isolating = False
 
 
-def create_app(services: Services) -> QuartTrio:
+def create_app(given: Services) -> QuartTrio:
     app = QuartTrio("sandrun", static_folder=None, template_folder=None)
     app.asgi_http_class = HttpConnection
     app.asgi_websocket_class = WebsocketConnection
-    app.extensions["sandrun"] = services
+    app.extensions["sandrun"] = given
     app.url_map.converters["output"] = _OutputPath
     app.url_map.merge_slashes = False
-    for resource in (info, environments, submit, status, logs, outputs):
-        app.register_blueprint(resource.blueprint)
+    app.extensions["routes"] = ROUTES
+    for route in ROUTES:
+        _add_route(app, route)
     app.before_request(identify)
     app.before_websocket(identify)
-    app.after_request(_add_headers)
+    app.after_request(_complete)
     app.register_error_handler(SandrunError, _explain)
     app.register_error_handler(HTTPException, _explain_routing)
     app.register_error_handler(Exception, _apologise)
     return app
 
 
-async def _add_headers(response: Response) -> Response:
+def _add_route(app: QuartTrio, route: Route) -> None:
+    for path in route.paths:
+        if route.method == WEBSOCKET:
+            app.add_websocket(path, view_func=route.handler)
+        else:
+            app.add_url_rule(path, view_func=route.handler, methods=[route.method])
+
+
+async def _complete(response: Response) -> Response:
     response.headers.extend(_ON_EVERY_RESPONSE)
+    response.headers.setdefault("Cache-Control", "no-store")
+    if response.status_code >= 400:
+        services().metrics.request_refused(response.status_code)
     if request.method == "OPTIONS":
         response.headers.extend(_ON_A_PREFLIGHT)
     return response

@@ -16,7 +16,7 @@ from sandrun.storage.spool import Writer
 JSON_BYTES = 16 * MB
 _FORM_BYTES = UPLOAD_BYTES + MANIFEST_BYTES + 4 * MB  # with the headers of its parts
 _FIELDS = ("files", "manifest")
-_FORM = "multipart/form-data"
+FORM = "multipart/form-data"
 _EXAMPLE = 'For example: curl -F files=@job.tar.gz -F \'manifest={"entrypoint": "main.py"}\' URL'
 
 
@@ -31,7 +31,7 @@ async def _at_most(size: int, refusal: TooLargeError) -> AsyncIterator[bytes]:
 
 async def read_json() -> bytes:
     """Takes any content type but a form, because `curl -d` labels its data wrongly."""
-    if request.mimetype == _FORM:
+    if request.mimetype == FORM:
         raise BadRequestError("/run takes JSON; send a form to /submit?wait=SECONDS")
     refusal = TooLargeError(
         f"the request is over the limit of {JSON_BYTES // MB} MB; upload larger files to /submit"
@@ -77,8 +77,8 @@ class Form:
 async def read_form(draft: Draft) -> tuple[list[Part], bytes | None]:
     """Returns the files, which lie in the draft's `upload`, and the manifest's text."""
     boundary = request.mimetype_params.get("boundary")
-    if request.mimetype != _FORM or not boundary:
-        raise BadRequestError(f"/submit takes {_FORM}; JSON goes to /run", details=_EXAMPLE)
+    if request.mimetype != FORM or not boundary:
+        raise BadRequestError(f"/submit takes {FORM}; JSON goes to /run", details=_EXAMPLE)
     try:
         with (
             draft.spool.writer(draft.id, "upload") as upload,

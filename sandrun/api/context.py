@@ -8,12 +8,14 @@ from quart import current_app, g, has_request_context, request, websocket
 from quart.wrappers import BaseRequestWebsocket
 
 from sandrun.accounts.principal import Identifier, Principal
+from sandrun.api.routes import Route
 from sandrun.config import Settings
 from sandrun.documents import convert
 from sandrun.environments.cache import Cache
 from sandrun.environments.catalogue import Catalogue
 from sandrun.environments.versions import Versions
 from sandrun.jobs.intake import Intake
+from sandrun.jobs.metrics import Metrics
 from sandrun.jobs.service import Jobs
 
 Q = TypeVar("Q", bound=Struct)
@@ -28,10 +30,16 @@ class Services:
     versions: Versions
     intake: Intake
     jobs: Jobs
+    metrics: Metrics
 
 
 def services() -> Services:
     found: Services = current_app.extensions["sandrun"]
+    return found
+
+
+def declared_routes() -> list[Route]:
+    found: list[Route] = current_app.extensions["routes"]
     return found
 
 

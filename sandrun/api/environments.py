@@ -1,16 +1,17 @@
 """What jobs can ask for on this host."""
 
 from msgspec import Struct
-from quart import Blueprint, Response
+from quart import Response
 
 from sandrun.api.context import services
 from sandrun.api.replies import reply
+from sandrun.api.routes import Resource
 from sandrun.config import MB
 from sandrun.environments.cache import Cache
 from sandrun.environments.catalogue import Environment, Toolchain
 from sandrun.environments.gpus import GpuModel
 
-blueprint = Blueprint("environments", __name__)
+resource = Resource("Service")
 
 
 class EnvironmentStats(Struct):
@@ -59,8 +60,9 @@ class Environments(Struct):
     gpus: list[GpuModel]
 
 
-@blueprint.get("/environments")
+@resource.route("GET", "/environments", answer=Environments)
 async def environments() -> Response:
+    """This host's templates, languages and GPUs."""
     catalogue, cache, uses = services().catalogue, services().cache, services().jobs.uses
     versions, images = await services().versions.get(), cache.images()
     known = catalogue.environments

@@ -1,14 +1,18 @@
 """What the service says about itself."""
 
 from msgspec import Struct
-from quart import Blueprint, Response
+from prometheus_client import CONTENT_TYPE_LATEST
+from quart import Response, request
 
 from sandrun import __version__
+from sandrun.api import pages
 from sandrun.api.context import caller, services
-from sandrun.api.replies import reply
+from sandrun.api.replies import JSON, reply
+from sandrun.api.routes import Resource
+from sandrun.config import Settings
 from sandrun.errors import UnavailableError
 
-blueprint = Blueprint("info", __name__)
+resource = Resource("Service")
 
 
 class About(Struct):
@@ -49,27 +53,33 @@ class Stats(Struct):
     system: Load
 
 
-@blueprint.get("/")
+@resource.route("GET", "/", answer={JSON: About, pages.HTML: str})
 async def about() -> Response:
-    settings = services().settings
+    """The service's name and limits, or the web page for a caller that prefers HTML."""
+    wants_page = request.accept_mimetypes.best_match([JSON, pages.HTML]) == pages.HTML
+    response = pages.page() if wants_page else reply(_about(services().settings))
+    response.vary.add("Accept")
+    return response
+
+
+def _about(settings: Settings) -> About:
     limits = (
         f"{settings.quota_cpu_seconds_per_minute:g} CPU-sec/min, "
         f"{settings.anonymous_memory_mb}MB RAM, {settings.anonymous_timeout / 60:.3g} min timeout"
     )
-    return reply(
-        About(
-            service="sandrun",
-            status="running",
-            description="Runs uploaded code in a sandbox and signs the result",
-            privacy="Jobs stay in memory and are erased after download",
-            limits=limits,
-            version=__version__,
-        )
+    return About(
+        service="sandrun",
+        status="running",
+        description="Runs uploaded code in a sandbox and signs the result",
+        privacy="Jobs stay in memory and are erased after download",
+        limits=limits,
+        version=__version__,
     )
 
 
-@blueprint.get("/health")
+@resource.route("GET", "/health", answer=Health, errors=[503])
 async def health() -> Response:
+    """Whether jobs can be run, and the worker's id."""
     jobs = services().jobs
     workers = services().settings.worker_count
     document = Health("healthy", jobs.worker_id, jobs.waiting, jobs.queue.serving, workers)
@@ -84,8 +94,9 @@ async def health() -> Response:
     return reply(document)
 
 
-@blueprint.get("/stats")
+@resource.route("GET", "/stats", answer=Stats)
 async def stats() -> Response:
+    """The caller's quota, and the load."""
     jobs, principal = services().jobs, caller()
     used = round(jobs.quota.cpu.total(principal.owner), 3)
     limit = None if principal.admin else float(services().settings.quota_cpu_seconds_per_minute)
@@ -99,3 +110,9 @@ async def stats() -> Response:
         reason="" if refusal is None else refusal.reason or refusal.message,
     )
     return reply(Stats(own, Load(jobs.waiting, jobs.queue.serving)))
+
+
+@resource.route("GET", "/metrics", answer={"text/plain": str})
+async def metrics() -> Response:
+    """Totals and load, for Prometheus."""
+    return Response(services().metrics.render(), content_type=CONTENT_TYPE_LATEST)

@@ -5,19 +5,22 @@ from typing import Literal
 
 import msgspec
 from msgspec import Struct
-from quart import Blueprint, Response, request, websocket
+from quart import Response, request, websocket
 
 from sandrun.api import replies
 from sandrun.api.context import query, services
-from sandrun.api.shapes import Accepted, JobStatus, StatusFrame, TextFrame
+from sandrun.api.routes import WEBSOCKET, Binary, Resource
+from sandrun.api.shapes import Accepted, BytesFrame, JobLogs, JobStatus, StatusFrame, TextFrame
 from sandrun.jobs.follower import Follower
 from sandrun.jobs.logs import LogReader
+from sandrun.jobs.service import Jobs
 from sandrun.sandbox.plan import Stream
 
-blueprint = Blueprint("logs", __name__)
+resource = Resource("Logs")
 
 _FORMATS = {replies.JSON: "json", "text/plain": "text"}
 _GOING_AWAY = 1001
+_LINES = "application/x-ndjson"
 
 
 class LogQuery(Struct):
@@ -29,8 +32,19 @@ class SocketQuery(Struct):
     format: Literal["text", "json"] = "text"
 
 
-@blueprint.get("/logs/<job_id>")
+@resource.route(
+    "GET",
+    "/logs/<job_id>",
+    query=LogQuery,
+    answer={"text/plain": str, replies.JSON: JobLogs, replies.BYTES: Binary},
+    errors=[404],
+)
 async def logs(job_id: str) -> Response:
+    """What a job has printed.
+
+    Both streams come as text, or apart for `Accept: application/json`. `stream` gives one of them
+    as exact bytes, and `follow` goes on until the job ends.
+    """
     jobs, asked = services().jobs, query(LogQuery)
     content_type = replies.BYTES if asked.stream else replies.TEXT
     if asked.follow:
@@ -63,9 +77,43 @@ async def _live(follower: Follower, *, exact: bool) -> AsyncIterator[bytes]:
                 yield text[1].encode()
 
 
-@blueprint.websocket("/logs/<job_id>/stream")
-@blueprint.websocket("/stream/<job_id>")
+@resource.route("GET", "/events/<job_id>", answer={_LINES: BytesFrame}, errors=[404])
+async def events(job_id: str) -> Response:
+    """Follow a job from its start to its end, one JSON frame to a line.
+
+    `stdout` and `stderr` frames hold exact bytes, in order of arrival. `status` frames, and the
+    last one, `end`, hold the status document as `job`.
+    """
+    jobs = services().jobs
+    return replies.stream(_frames(jobs.follow(job_id), jobs), _LINES)
+
+
+async def _frames(follower: Follower, jobs: Jobs) -> AsyncIterator[bytes]:
+    def line(frame: BytesFrame | StatusFrame) -> bytes:
+        return msgspec.json.encode(frame) + b"\n"
+
+    async for piece in follower.chunks():
+        if piece is None:
+            yield line(StatusFrame("status", JobStatus.of(follower.record, jobs)))
+        else:
+            yield line(BytesFrame(*piece))
+    if follower.record.ending is not None:
+        yield line(StatusFrame("end", JobStatus.of(follower.record, jobs)))
+
+
+@resource.route(
+    WEBSOCKET,
+    "/logs/<job_id>/stream",
+    "/stream/<job_id>",
+    query=SocketQuery,
+    answer={"text/plain": str, replies.JSON: TextFrame},
+    errors=[404],
+)
 async def socket(job_id: str) -> None:
+    """A WebSocket with all that a job prints.
+
+    With `format=json` the frames are those of `/events`, but `data` is text.
+    """
     jobs, typed = services().jobs, query(SocketQuery).format == "json"
     follower = jobs.follow(job_id)
     await websocket.accept()

@@ -5,35 +5,60 @@ import re
 from collections.abc import AsyncIterator
 from urllib.parse import quote
 
-from quart import Blueprint, Response, request
+from quart import Response, request
 
-from sandrun.api.context import services
+from sandrun.api.context import query, services
 from sandrun.api.replies import BYTES, reply, stream
+from sandrun.api.routes import Binary, Resource
 from sandrun.api.shapes import OutputList, Problem
+from sandrun.api.status import KeepQuery
 from sandrun.api.tarball import tarball
 from sandrun.errors import NotFoundError
 from sandrun.jobs.record import Output, Record
 from sandrun.jobs.service import Jobs
 
-blueprint = Blueprint("outputs", __name__)
+resource = Resource("Outputs")
+
+_GZIP = "application/gzip"
 
 
-@blueprint.get("/outputs/<job_id>")
+@resource.route("GET", "/outputs/<job_id>", answer=OutputList, errors=[404])
 async def outputs(job_id: str) -> Response:
+    """The files that a job made."""
     jobs = services().jobs
     return reply(OutputList.of(jobs.get(job_id), jobs.store.outputs(job_id)))
 
 
-@blueprint.get("/download/<job_id>")
-@blueprint.get("/download/<job_id>/")
+@resource.route(
+    "GET",
+    "/download/<job_id>",
+    "/download/<job_id>/",
+    query=KeepQuery,
+    answer={_GZIP: Binary},
+    errors=[404, 409],
+)
 async def download_all(job_id: str) -> Response:
+    """All outputs as tar.gz."""
     jobs = services().jobs
     return _archive(jobs, jobs.get_ended(job_id), jobs.store.outputs(job_id), "outputs")
 
 
-@blueprint.get("/download/<job_id>/<output:path>")
-@blueprint.get("/outputs/<job_id>/<output:path>")
+@resource.route(
+    "GET",
+    "/download/<job_id>/<output:path>",
+    "/outputs/<job_id>/<output:path>",
+    query=KeepQuery,
+    headers={"Range": "One range of a file's bytes."},
+    answer={"*/*": Binary},
+    statuses=[200, 206],
+    errors=[404, 409, 416],
+)
 async def download(job_id: str, path: str) -> Response:
+    """One output, or a folder of them as tar.gz.
+
+    An anonymous job is erased a minute after its last output has been downloaded. A download with
+    `keep` doesn't count.
+    """
     jobs = services().jobs
     record = jobs.get_ended(job_id)
     if output := jobs.store.output(job_id, path):
@@ -45,8 +70,8 @@ async def download(job_id: str, path: str) -> Response:
 
 
 def _archive(jobs: Jobs, record: Record, members: list[Output], name: str) -> Response:
-    chunks = _noting(jobs, record.id, members, tarball(jobs.store.spool, record, members))
-    return _as_attachment(stream(chunks, "application/gzip"), f"{name}.tar.gz")
+    chunks = _noting(jobs, record.id, _counted(members), tarball(jobs.store.spool, record, members))
+    return _as_attachment(stream(chunks, _GZIP), f"{name}.tar.gz")
 
 
 def _file(jobs: Jobs, job_id: str, output: Output) -> Response:
@@ -66,7 +91,8 @@ def _file(jobs: Jobs, job_id: str, output: Output) -> Response:
         for chunk in jobs.store.spool.chunks(job_id, "outputs", output.start + start, stop - start):
             yield chunk
 
-    chunks = _noting(jobs, job_id, [output] if stop - start == output.size else [], content())
+    whole = _counted([output] if stop - start == output.size else [])
+    chunks = _noting(jobs, job_id, whole, content())
     kind, encoding = mimetypes.guess_type(f"/{output.path}")
     response = stream(chunks, BYTES if encoding else kind or BYTES, 206 if partial else 200)
     response.headers.update(
@@ -75,6 +101,10 @@ def _file(jobs: Jobs, job_id: str, output: Output) -> Response:
     if partial:
         response.headers["Content-Range"] = f"bytes {start}-{stop - 1}/{output.size}"
     return _as_attachment(response, output.path)
+
+
+def _counted(outputs: list[Output]) -> list[Output]:
+    return [] if query(KeepQuery).keep else outputs
 
 
 async def _noting(

@@ -10,7 +10,7 @@ from sandrun.environments.progress import Progress
 from sandrun.jobs.record import Compilation, NetworkUse, Output, Record, Skipped, Status
 from sandrun.jobs.service import Jobs
 from sandrun.jobs.verdicts import CaseResult
-from sandrun.sandbox.plan import Termination
+from sandrun.sandbox.plan import Limits, Termination
 
 
 class Problem(Struct, omit_defaults=True):
@@ -49,21 +49,19 @@ class ExecutionMetadata(Struct):
         )
 
 
-class OutputFile(Struct):
+class OutputFile(Struct, tag="file"):
     path: str
     size_bytes: int
     sha256_hash: str
-    type: Literal["file"] = "file"
 
     @classmethod
     def of(cls, output: Output) -> Self:
         return cls(output.path, output.size, output.sha256)
 
 
-class OutputFolder(Struct):
+class OutputFolder(Struct, tag="directory"):
     path: str
     files: list[str]
-    type: Literal["directory"] = "directory"
 
 
 class WorkerMetadata(Struct):
@@ -79,6 +77,7 @@ class JobStatus(Struct):
     error: str | None
     truncated: bool
     execution_metadata: ExecutionMetadata
+    limits: Limits
     job_hash: str
     output_files: dict[str, OutputFile]
     skipped_outputs: list[Skipped]
@@ -100,6 +99,7 @@ class JobStatus(Struct):
             error=record.error,
             truncated=record.truncated,
             execution_metadata=ExecutionMetadata.of(record),
+            limits=record.limits,
             job_hash=record.job_hash,
             output_files={output.path: OutputFile.of(output) for output in outputs},
             skipped_outputs=record.skipped_outputs,
@@ -110,6 +110,16 @@ class JobStatus(Struct):
             gpu=record.gpu,
             worker_metadata=WorkerMetadata(record.worker_id or jobs.worker_id, record.signature),
         )
+
+
+class JobResult(JobStatus):
+    stdout: str
+    stderr: str
+
+
+class JobLogs(Accepted):
+    stdout: str
+    stderr: str
 
 
 class OutputList(Struct):
@@ -132,6 +142,11 @@ class OutputList(Struct):
 class TextFrame(Struct):
     type: Literal["stdout", "stderr"]
     data: str
+
+
+class BytesFrame(Struct):
+    type: Literal["stdout", "stderr"]
+    data: bytes
 
 
 class StatusFrame(Struct):

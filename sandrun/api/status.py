@@ -3,32 +3,48 @@
 from typing import Annotated
 
 from msgspec import Meta, Struct
-from quart import Blueprint, Response
+from quart import Response
 
 from sandrun.api.context import query, services
 from sandrun.api.replies import JSON, reply
+from sandrun.api.routes import Resource
 from sandrun.api.shapes import JobStatus
+from sandrun.formats.envelope import Envelope
 
-blueprint = Blueprint("status", __name__)
+resource = Resource("Jobs")
 
 
 class WaitQuery(Struct):
     wait: Annotated[float, Meta(ge=0, le=86_400)] | None = None
 
 
-@blueprint.get("/status/<job_id>")
+class KeepQuery(Struct):
+    keep: bool = False
+
+
+@resource.route("GET", "/status/<job_id>", query=WaitQuery, answer=JobStatus, errors=[404])
 async def status(job_id: str) -> Response:
+    """A job's state and result.
+
+    `wait` holds the answer until the job has ended, for that many seconds at most.
+    """
     jobs = services().jobs
     return reply(JobStatus.of(await jobs.wait(job_id, query(WaitQuery).wait or 0), jobs))
 
 
-@blueprint.get("/receipt/<job_id>")
+@resource.route("GET", "/receipt/<job_id>", answer=Envelope, errors=[404, 409])
 async def receipt(job_id: str) -> Response:
+    """The signed receipt of a job that has ended."""
     jobs = services().jobs
     return Response(jobs.store.receipt(jobs.get_ended(job_id).id) + b"\n", content_type=JSON)
 
 
-@blueprint.delete("/jobs/<job_id>")
+@resource.route("DELETE", "/jobs/<job_id>", query=KeepQuery, answer=JobStatus, errors=[404])
 async def delete(job_id: str) -> Response:
+    """Stop a job and erase it.
+
+    With `keep`, its logs, outputs and receipt stay until they expire.
+    """
     jobs = services().jobs
-    return reply(JobStatus.of(await jobs.delete(job_id), jobs))
+    end = jobs.stop if query(KeepQuery).keep else jobs.delete
+    return reply(JobStatus.of(await end(job_id), jobs))

@@ -1,27 +1,64 @@
 """The two ways to hand in a job: a form, or JSON."""
 
 import math
+from typing import Annotated
 
 import trio
-from quart import Blueprint, Response, request
+from msgspec import Meta, Struct
+from quart import Response, request
 
-from sandrun.api.bodies import read_form, read_json
+from sandrun.api.bodies import FORM, read_form, read_json
 from sandrun.api.context import caller, query, services
-from sandrun.api.replies import reply, reply_with_logs
-from sandrun.api.shapes import Accepted, JobStatus
+from sandrun.api.replies import JSON, reply, reply_with_logs
+from sandrun.api.routes import Binary, Resource
+from sandrun.api.shapes import Accepted, JobResult, JobStatus
 from sandrun.api.status import WaitQuery
 from sandrun.errors import BadRequestError
+from sandrun.formats.manifest import Manifest
 from sandrun.jobs.record import Record
 from sandrun.jobs.submission import Draft, Submission
 
-blueprint = Blueprint("submit", __name__)
+resource = Resource("Jobs")
 
 _KEY_LENGTH = 255
 _QUICK_JSON_BYTES = 1 << 13  # takes less time to read than a thread takes to start
+_HEADERS = {"Idempotency-Key": "A repeat with the same key returns the first job."}
+_ERRORS = (408, 409, 413, 429, 503)
 
 
-@blueprint.post("/submit")
+class Upload(Struct):
+    files: Annotated[list[Binary], Meta(description="One tar or zip, or plain files.")]
+    manifest: Annotated[str, Meta(description="A manifest, in JSON. Else `job.json` counts.")] = ""
+
+
+class RunRequest(Manifest, frozen=True, kw_only=True):
+    code: str | None = None
+    files: dict[str, str] | None = None
+
+
+_RUN_REQUEST = Annotated[
+    RunRequest,
+    Meta(
+        description="A manifest's fields, and the program as `code`, as `files`, or both.",
+        examples=[{"code": "print(6 * 7)"}],
+    ),
+]
+
+
+@resource.route(
+    "POST",
+    "/submit",
+    query=WaitQuery,
+    headers=_HEADERS,
+    body={FORM: Upload},
+    answer=Accepted,
+    errors=_ERRORS,
+)
 async def submit() -> Response:
+    """Upload a job.
+
+    With `wait`, the answer is that of `/run`.
+    """
     intake, key, wait = services().intake, _idempotency_key(), query(WaitQuery).wait
     with intake.draft(caller(), key) as draft:
         record = intake.accept(caller(), key, draft, await _read_form_job(draft))
@@ -30,8 +67,20 @@ async def submit() -> Response:
     return await _result(record, wait, key)
 
 
-@blueprint.post("/run")
+@resource.route(
+    "POST",
+    "/run",
+    query=WaitQuery,
+    headers=_HEADERS,
+    body={JSON: _RUN_REQUEST},
+    answer=JobResult,
+    errors=_ERRORS,
+)
 async def run() -> Response:
+    """Run a job given as JSON, and wait for its result.
+
+    The status is 200 even if the job fails. `wait` bounds the wait; the job then goes on.
+    """
     intake, key, wait = services().intake, _idempotency_key(), query(WaitQuery).wait
     with intake.draft(caller(), key) as draft:
         record = intake.accept(caller(), key, draft, await _read_json_job(draft))

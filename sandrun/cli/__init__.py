@@ -1,6 +1,7 @@
 """The `sandrun` command. Each subcommand imports what it needs only when it runs."""
 
 import sys
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -8,21 +9,34 @@ import click
 
 from sandrun import __version__
 from sandrun.cli.env import env
+from sandrun.cli.host import doctor, install_service
+from sandrun.cli.jobs import download, logs, mcp, status, stop
+from sandrun.cli.run import run
 from sandrun.cli.serve import create_key, serve, serve_options, start_service
 from sandrun.cli.verify import verify
 from sandrun.errors import SandrunError
 
+_GROUPS: dict[str, list[click.Command]] = {
+    "Use a server": [run, status, logs, download, stop, verify, mcp],
+    "Be a server": [serve, doctor, install_service, env],
+}
+
 
 class _Commands(click.Group):
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        for title, commands in _GROUPS.items():
+            with formatter.section(title):
+                formatter.write_dl([(str(c.name), c.get_short_help_str(80)) for c in commands])
+
     def invoke(self, ctx: click.Context) -> Any:
         try:
             return super().invoke(ctx)
         except SandrunError as error:
-            click.echo(" ".join(filter(None, ["sandrun:", error.message, error.details])), err=True)
+            click.echo(f"sandrun: {error}", err=True)
             sys.exit(1)
 
 
-@click.group(cls=_Commands, invoke_without_command=True, commands=[serve, env, verify])
+@click.group(cls=_Commands, invoke_without_command=True, commands=list(chain(*_GROUPS.values())))
 @serve_options
 @click.option("--generate-key", is_flag=True, help="Make a worker key, print its id, and exit.")
 @click.version_option(__version__, prog_name="sandrun")

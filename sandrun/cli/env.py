@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from sandrun.cli.serve import settings_for_root
+from sandrun.cli.serve import config_option, settings_for_root
 
 if TYPE_CHECKING:
     from sandrun.service.supervisor import Inheritance
@@ -20,7 +20,7 @@ def env() -> None:
 @env.command()
 @click.argument("names", metavar="NAME...", nargs=-1, required=True)
 @click.option("--rebuild", is_flag=True, help="Build it again, with the newest packages.")
-@click.option("--config", type=click.Path(path_type=Path), help="The service's file of settings.")
+@config_option
 def build(names: tuple[str, ...], rebuild: bool, config: Path | None) -> None:
     """Build templates before a job has to wait for them. Needs root; the service may be running."""
     settings = settings_for_root(config, {})

@@ -16,9 +16,21 @@ if TYPE_CHECKING:
 
 F = TypeVar("F", bound=Callable[..., Any])
 
+SERVICE_CONFIG = Path("/etc/sandrun/sandrun.toml")
+
+# For the commands that work beside the service, and have to find its state.
+config_option = click.option(
+    "--config",
+    type=click.Path(path_type=Path),
+    default=lambda: SERVICE_CONFIG if os.path.exists(SERVICE_CONFIG) else None,
+    help=f"The service's settings.  [default: {SERVICE_CONFIG}, if it exists]",
+)
+
 
 def serve_options(command: F) -> F:
     for option in (
+        click.option("--keyfile", metavar="FILE", help="The certificate's key."),
+        click.option("--certfile", metavar="FILE", help="Serve HTTPS with this PEM certificate."),
         click.option("--worker-key", metavar="FILE", help="The Ed25519 key that signs receipts."),
         click.option("--config", type=click.Path(path_type=Path), help="A TOML file of settings."),
         click.option("--port", type=int, help="[default: 8443]"),

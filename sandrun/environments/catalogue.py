@@ -68,7 +68,7 @@ class Catalogue:
             program = self.host.python if name == PYTHON else self.host.find(language.programs)
             if program is not None:
                 self.toolchains[name] = Toolchain(name, language, program)
-        self._spellings = {
+        self.spellings = {
             spelling.lower(): toolchain
             for toolchain in self.toolchains.values()
             for spelling in (*toolchain.language.aliases, toolchain.name)
@@ -83,11 +83,11 @@ class Catalogue:
         return self.environments[name]
 
     def toolchain(self, name: str) -> Toolchain:
-        if name.lower() not in self._spellings:
+        if name.lower() not in self.spellings:
             raise BadRequestError(
                 f"interpreter {name} is not available; this host has {', '.join(self.toolchains)}"
             )
-        return self._spellings[name.lower()]
+        return self.spellings[name.lower()]
 
     def language_of(self, path: str) -> str | None:
         """By extension, whether or not the host has it. The operator's languages go first."""

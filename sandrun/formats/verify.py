@@ -2,6 +2,7 @@
 
 import base64
 import hashlib
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -58,9 +59,27 @@ class Receipt:
         if self.subjects.get(stream) != sha256:
             raise VerificationError(f"{stream} differs from the one in the receipt")
 
+    def check_status(self, job: Mapping[str, Any]) -> None:
+        """Checks what a status document says of the job's ending, its cases and its outputs."""
+        succeeded = (self.job.termination, self.job.exit_code) == ("exited", 0)
+        outputs = {path: file["sha256_hash"] for path, file in job["output_files"].items()}
+        for field, said, signed in (
+            ("status", job["status"], "completed" if succeeded else "failed"),
+            ("termination", job["termination"], self.job.termination),
+            ("exit_code", job["execution_metadata"]["exit_code"], self.job.exit_code),
+            ("cases", _verdicts(job), _verdicts(self.predicate)),
+            ("output_files", outputs, {p: self.subjects[OUTPUTS + p] for p in self.outputs}),
+        ):
+            if said != signed:
+                raise VerificationError(f"the status differs from the receipt in {field}")
+
     def check_output(self, path: str, sha256: str) -> None:
         if self.subjects.get(OUTPUTS + path) != sha256:
             raise VerificationError(f"output {path} differs from the one in the receipt")
+
+
+def _verdicts(job: Mapping[str, Any]) -> list[str | None]:
+    return [case["verdict"] for case in job.get("cases") or ()]
 
 
 def open_receipt(document: bytes, worker_id: str | None) -> Receipt:

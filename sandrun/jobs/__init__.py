@@ -7,5 +7,5 @@ running it     the `runner` takes it through its `compiler`, and then runs it on
                its `cases`, which get `verdicts`. The `execution` keeps its `logs` for any
                `follower`. Its `outputs` are those that match its `patterns`
 afterwards     the `record` lies in the `store`, with the `result`, until `expiry`; `receipt`
-               signs it with the worker's `key`
+               signs it with the worker's `key`, and `metrics` counts it
 """

@@ -1,6 +1,7 @@
 """Owns every accepted job until it has a final state: queued, running, then completed or failed."""
 
 from collections import Counter
+from collections.abc import Callable
 from contextlib import AsyncExitStack
 
 import trio
@@ -48,6 +49,9 @@ class Jobs:
         self.draining = False
         self.uses: Counter[str] = Counter()
         """Jobs started in each environment, since the service did."""
+
+        self.observers: list[Callable[[Record], None]] = []
+        """Each is told of every job that ends."""
 
         self._nursery = nursery
         self._provisioner = provisioner
@@ -126,9 +130,12 @@ class Jobs:
             try:
                 expires_at = self.expiry.deadline_for(record)
                 self.store.finish(record, result.outputs, envelope, expires_at)
-                return record
+                break
             except UnavailableError:  # expiry will make room
                 await trio.sleep(_RETRY_SECONDS)
+        for observer in self.observers:
+            observer(record)
+        return record
 
     def get(self, job_id: str) -> Record:
         job = self._live.get(job_id)
@@ -162,12 +169,16 @@ class Jobs:
     def follow(self, job_id: str, only: Stream | None = None) -> Follower:
         return Follower(self.get(job_id), self._live.get(job_id), self.store.spool, only)
 
+    async def stop(self, job_id: str) -> Record:
+        """Returns its last state."""
+        if job := self._live.get(job_id):
+            job.stop("cancelled")
+        return await self.wait(job_id, float("inf"))
+
     async def delete(self, job_id: str) -> Record:
         """Stops the job and erases it, even if the caller is cancelled. Returns its last state."""
         with trio.CancelScope(shield=True):
-            if job := self._live.get(job_id):
-                job.stop("cancelled")
-            record = await self.wait(job_id, float("inf"))
+            record = await self.stop(job_id)
             self.store.erase(job_id)
         return record
 

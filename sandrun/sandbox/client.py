@@ -41,6 +41,9 @@ class LauncherClient:
     async def discard(self, name: str) -> None:
         await self._ask(protocol.Discard(name))
 
+    async def report(self, state: protocol.State) -> None:
+        await self._ask(protocol.Report(state))
+
     async def release(self, sandbox: int) -> None:
         with trio.CancelScope(shield=True):
             async with self._turn:

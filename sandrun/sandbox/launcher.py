@@ -8,7 +8,7 @@ import logging
 import os
 import socket
 import stat
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -50,6 +50,7 @@ class Launcher:
         cgroups: Cgroups,
         slot: Slot,
         largest: Size,
+        report: Callable[[protocol.State], None],
     ) -> None:
         places = {place for gpu in gpus for place in gpu.paths}
         self._servers = Servers(runtimes, places, images, cgroups, slot.base_uid)
@@ -58,6 +59,7 @@ class Launcher:
         self._cgroups = cgroups
         self._slot = slot
         self._largest = largest
+        self._report = report
         self._leases: dict[int, _Lease] = {}
         self._numbers = itertools.count(1)
 
@@ -101,6 +103,8 @@ class Launcher:
                     self._publish(self._lease(number), received, name)
                 case protocol.Discard(name):
                     self._images.discard(name)
+                case protocol.Report(state):
+                    self._report(state)
                 case protocol.Release(number):
                     self._release(number)
                     return None

@@ -87,6 +87,15 @@ class Discard(Struct, tag=True, array_like=True):
     name: ImageName
 
 
+State = Literal["ready", "alive", "stopping"]
+
+
+class Report(Struct, tag=True, array_like=True):
+    """Is passed on to whatever supervises the service, and so vouches for both processes."""
+
+    state: State
+
+
 class Prepared(Struct, tag=True, array_like=True):
     """Comes with descriptors: report, start, stdout, stderr, /work, then those of `gauges`, and
     last the top directory of a blank image."""
@@ -104,7 +113,7 @@ class Failed(Struct, tag=True, array_like=True):
     cause: str
 
 
-Request = Prepare | Resize | Unlock | Release | Stop | Publish | Discard
+Request = Prepare | Resize | Unlock | Release | Stop | Publish | Discard | Report
 Answer = Prepared | Done | Failed
 
 

@@ -13,6 +13,7 @@ from sandrun.environments.versions import Versions
 from sandrun.jobs.execution import Means
 from sandrun.jobs.intake import Intake
 from sandrun.jobs.key import WorkerKey
+from sandrun.jobs.metrics import Metrics
 from sandrun.jobs.provision import Provisioner
 from sandrun.jobs.queue import FairQueue, least_use_first
 from sandrun.jobs.quota import Quota
@@ -46,6 +47,7 @@ async def build_services(
     provisioner = Provisioner(provider, GpuPool(catalogue.gpus), quota, spool)
     means = Means(settings, supply, Guard(settings.network_private_allow), store, quota, clock)
     jobs = Jobs(nursery, store, quota, queue, provisioner, Runner(means, catalogue), key, clock)
+    metrics = Metrics(jobs, settings.worker_count, catalogue.spellings)
     await jobs.resume()
     return Services(
         settings,
@@ -55,4 +57,5 @@ async def build_services(
         Versions(supply, catalogue.toolchains),
         Intake(settings, jobs, catalogue, provider, supply.base, clock),
         jobs,
+        metrics,
     )

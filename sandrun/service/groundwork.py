@@ -26,6 +26,7 @@ IndexSources = Mapping[Installer, Sources]
 @dataclass(frozen=True)
 class Groundwork:
     clock: Clock
+    launcher: LauncherClient
     supply: Supply
     provider: Provider
 
@@ -42,7 +43,7 @@ async def lay_groundwork(
     templates = {each.key for each in catalogue.environments.values() if each.key is not None}
     cache = Cache(given.images, launcher, templates, settings.cache_mb, clock)
     provider = Provider(nursery, settings, catalogue, cache, Builder(supply, sources))
-    return Groundwork(clock, supply, provider)
+    return Groundwork(clock, launcher, supply, provider)
 
 
 def run_loop(main: Callable[[], Awaitable[None]]) -> None:

@@ -26,6 +26,7 @@ from sandrun.service.directories import (
     open_images_directory,
 )
 from sandrun.service.journal import start_journal
+from sandrun.service.notices import notify
 
 log = logging.getLogger(__name__)
 
@@ -84,7 +85,8 @@ def _supervise(
     signal.pthread_sigmask(signal.SIG_BLOCK, _STOP_SIGNALS)  # until each process has its handler
     cgroups = Cgroups(origin, slot)
     try:
-        launcher = Launcher(runtimes, gpus, Images(images_path), cgroups, slot, _largest(settings))
+        stored = Images(images_path)
+        launcher = Launcher(runtimes, gpus, stored, cgroups, slot, _largest(settings), notify)
         ours, theirs = protocol.socket_pair()
         given = Inheritance(settings, catalogue, images, memory, theirs, os.getpid())
         if (pid := os.fork()) == 0:

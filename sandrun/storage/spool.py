@@ -21,14 +21,14 @@ CHUNK = 1 << 18
 class Spool:
     def __init__(self, directory: Path, capacity: int) -> None:
         self._directory = str(directory)
-        self._capacity = capacity
+        self.capacity = capacity
         self._lock = threading.Lock()  # archives are unpacked in threads
         self._sizes = Counter({file.name: file.stat().st_size for file in directory.iterdir()})
-        self._used = self._sizes.total()
+        self.used = self._sizes.total()
 
     def check_room(self) -> None:
         """Raises UnavailableError if new uploads have to wait. Accepted jobs may still write."""
-        if self._used >= self._capacity:
+        if self.used >= self.capacity:
             raise _full()
 
     def size(self, job_id: str, part: Part) -> int:
@@ -73,7 +73,7 @@ class Spool:
         with self._lock:
             if name not in self._sizes:
                 return
-            self._used -= self._sizes.pop(name)
+            self.used -= self._sizes.pop(name)
         with suppress(FileNotFoundError):
             os.unlink(self.path(name))
 
@@ -83,7 +83,7 @@ class Spool:
     def count(self, name: str, size: int) -> None:
         with self._lock:
             self._sizes[name] += size
-            self._used += size
+            self.used += size
 
 
 class Writer:

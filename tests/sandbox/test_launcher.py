@@ -34,7 +34,8 @@ held = slot.Slot(1_900_000_000)
 groups = cgroups.Cgroups(hierarchy.own_group(), held)
 runtimes = {"default": Catalogue(Settings()).environments["default"].runtime}
 stored, largest = images.Images(Path.cwd()), protocol.Size(64, 8)
-launcher.Launcher(runtimes, [], stored, groups, held, largest).serve(socket.socket(fileno=0))
+made = launcher.Launcher(runtimes, [], stored, groups, held, largest, print)
+made.serve(socket.socket(fileno=0))
 groups.remove()
 """
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import psutil
 
-from tests.harness import SANDRUN, Service
+from tests.harness import sandrun
 
 
 def group_of(pid):
@@ -31,15 +31,8 @@ def test_limits_hold_after_systemd_reloads(service):
     assert service.run("x = b'x' * 200 * 2**20", memory_mb=32)["termination"] == "memory_limit"
 
 
-def test_delegated_unit_keeps_its_jobs_inside():
-    service = Service()
-    settings = [f"--setenv={name}" for name in service.variables if name.startswith("SANDRUN_")]
-    unit = ["systemd-run", "--unit=delegated", "--pipe", "--property=Delegate=yes", *settings]
-    service.command = [*unit, "--property=KillMode=mixed", *SANDRUN, "serve"]
-    with service:
-        service.assert_healthy()
-        top = Path("/sys/fs/cgroup/system.slice/delegated.service")
-        assert list(top.glob("sandrun-*/sandboxes/[0-9]*"))
-        subprocess.run(["systemctl", "stop", "delegated"], check=True)
-        assert service.process.wait() == 0
-        assert not top.exists()
+def test_doctor_passes_from_a_scope_that_is_not_delegated():
+    report = sandrun("doctor")
+    assert report.returncode == 0, report.stdout + report.stderr
+    assert report.stdout.count("version 2") == 1
+    assert "swapoff" in report.stdout

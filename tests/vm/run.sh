@@ -11,7 +11,7 @@ umask 022
 cache=.cache/vm
 root=$cache/$VERSION_CODENAME
 work=$cache/run
-tests=$(echo tests/vm/checks.py tests/service/test_recovery.py \
+tests=$(echo tests/vm/{checks,unit}.py tests/service/test_recovery.py \
     tests/sandbox/test_{containment,isolation,hostile_outputs,launcher}.py \
     tests/environments/test_templates.py::test_requirements_go_on_top_and_leave_the_template_as_it_was \
     tests/network/test_proxy.py::test_granted_host_is_reached_and_is_in_the_receipt)
@@ -45,9 +45,13 @@ cp -al "$root" "$work/root"
 python_home=$(.venv/bin/python -c 'import sys; print(sys.base_prefix)')
 copies=("$PWD"/{.venv,environments,sandrun,tests,pyproject.toml,README.md})
 [ "$python_home" = /usr ] || copies+=("$python_home")
-tar -C / -c "${copies[@]#/}" | tar -C "$work/root" -x
+# The guest's tests need no browser.
+tar -C / -c --exclude=playwright/driver "${copies[@]#/}" | tar -C "$work/root" -x
 # Compiling is slow under emulation.
 .venv/bin/python -m compileall -q -s "$work/root" -p / "$work/root$PWD"/{sandrun,tests}
+# The checkout may lie in /tmp, which the guest would empty or cover as it boots.
+ln -s /dev/null "$work/root/etc/tmpfiles.d/tmp.conf"
+ln -s /dev/null "$work/root/etc/systemd/system/tmp.mount"
 
 cat >"$work/root/etc/systemd/system/tests.service" <<UNIT
 [Unit]
@@ -60,7 +64,7 @@ FailureAction=poweroff-force
 Type=oneshot
 WorkingDirectory=$PWD
 ExecStartPre=/sbin/swapon /dev/vdb
-ExecStart=$PWD/.venv/bin/pytest --color=no --timeout=900 --tb=short ${*:-$tests}
+ExecStart=$PWD/.venv/bin/pytest -p no:schemathesis --color=no --timeout=900 --tb=short ${*:-$tests}
 ExecStartPost=/bin/echo all tests passed in the guest
 StandardOutput=file:/dev/ttyS0
 UNIT
