@@ -1,0 +1,3 @@
+import { init } from "../vendor/redoc.js";
+
+init("openapi.json", { disableTelemetry: true }, document.getElementById("reference"));
