@@ -2,7 +2,7 @@
 BIN := .venv/bin
 SETUP := sh scripts/setup.sh
 
-.PHONY: run test test-vm test-layers bench lint
+.PHONY: run test test-vm test-layers test-packages bench lint
 
 run:  ## Serve, after running an example. Options: make run ARGS="--port 9000"
 	@$(SETUP) $@
@@ -19,6 +19,10 @@ test-vm:  ## The containment tests on a kernel with cgroup v2 alone, under syste
 test-layers:  ## Removes each layer of isolation from a copy, and expects a test to fail
 	@$(SETUP) $@
 	$(BIN)/python -m tests.layers $(ARGS)
+
+test-packages:  ## Installs the last commit as a wheel, an sdist and from git, on Python 3.11 and 3.13
+	@$(SETUP) $@
+	$(BIN)/pytest tests/packaging/checks.py $(ARGS)
 
 bench:
 	@$(SETUP) $@

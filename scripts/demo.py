@@ -61,7 +61,7 @@ def main() -> int:
             print(f"The example was refused: {error.read().decode()}")
         line = f"""curl {url}/run -d '{{"code": "print(6 * 7)"}}'"""
         print(
-            f"\nStill serving; Ctrl-C stops it. Try this in another terminal:\n\n  {line}\n",
+            f"\nStill serving; Ctrl-C stops it. Open {url} in a browser, or try:\n\n  {line}\n",
             flush=True,
         )
     return service.wait()

@@ -82,6 +82,9 @@ test | test-layers)
     want openssl command -v openssl
     want zip command -v zip
     ;;
+test-packages)
+    want git command -v git
+    ;;
 test-vm)
     want qemu-system-x86 command -v qemu-system-x86_64
     want debootstrap command -v debootstrap

@@ -63,6 +63,14 @@ def until(condition):
     return value
 
 
+def gate(name):
+    """A line of Python at which a job waits for `Service.open_gate`."""
+    return (
+        "import signal; signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGUSR1]); "
+        f"open('/proc/self/comm', 'w').write({name!r}); signal.sigwait([signal.SIGUSR1])"
+    )
+
+
 def tar_of(files, mode="w:gz", **options):
     """`files` maps each name to its content, or to the attributes of a member without any."""
     packed = io.BytesIO()
@@ -176,6 +184,9 @@ class Service:
                 if process.name() == name:
                     return process
         return None
+
+    def open_gate(self, name):
+        until(lambda: self.process_named(name)).send_signal(signal.SIGUSR1)
 
     def run(self, code=None, **fields):
         """Runs a job to its end, and returns its status with its logs."""

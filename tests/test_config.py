@@ -4,6 +4,7 @@ import pytest
 
 from sandrun.config import Settings, load_settings
 from sandrun.errors import SetupError
+from sandrun.service.handbook import table
 from tests.harness import ROOT
 
 
@@ -26,6 +27,7 @@ def test_file_as_windows_saves_it(tmp_path, encoding):
     [
         ("prot = 1", {}, "unknown setting prot; did you mean port?"),
         ("port = ", {}, "not valid TOML"),
+        ('keyfile = "k"', {}, "keyfile needs a certfile"),
         ("workers = 0", {}, "setting workers"),
         ("anonymous_timeout = inf", {}, "setting anonymous_timeout"),
         ("", {"SANDRUN_WORKER": "1"}, "unknown variable SANDRUN_WORKER; did you mean"),
@@ -40,10 +42,9 @@ def test_bad_setting_is_named(tmp_path, text, variables, message):
         load_settings(tmp_path / "f", variables, {})
 
 
-def test_docs_list_every_setting_with_its_default():
-    text = (ROOT / "docs/configuration.md").read_text()
-    documented = dict(re.findall(r"^\| `(\w+)` \| (.*?) \|", text, re.MULTILINE))
-    assert list(documented) == list(Settings.__struct_fields__)
-    for key, shown in documented.items():
-        if default := getattr(Settings(), key):
-            assert shown == f"`{','.join(default) if isinstance(default, tuple) else default}`", key
+def test_docs_hold_the_table_of_settings():
+    assert table() in (ROOT / "docs/configuration.md").read_text(), f"it should be:\n{table()}"
+
+
+def test_variables_of_the_client_are_no_settings():
+    assert load_settings(None, {"SANDRUN_SERVER": "x", "SANDRUN_TOKEN": "y"}, {}) == Settings()

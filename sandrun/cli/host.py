@@ -26,7 +26,7 @@ def _show(grade: str, subject: str, text: str) -> None:
 @click.command()
 @config_option
 def doctor(config: Path | None) -> None:
-    """Check this host and the settings, and say how to fix what is wrong."""
+    """Check this host, and say how to fix what is wrong."""
     from sandrun.config import Settings, load_settings
     from sandrun.sandbox.hierarchy import enter_delegated_scope
 
@@ -83,7 +83,7 @@ def _try_a_job(settings: "Settings") -> int:
     help="Where to write the unit.",
 )
 def install_service(config: Path, unit: Path) -> None:
-    """Write a systemd unit that runs this installation, and a commented file of settings."""
+    """Write a systemd unit, and a commented file of settings."""
     from sandrun.service.unit import install
 
     for line in install(unit, config):

@@ -68,7 +68,7 @@ def logs(remote: "Remote", job_id: str, follow: bool, as_json: bool) -> None:
 def download(
     remote: "Remote", job_id: str, paths: tuple[str, ...], folder: Path, as_json: bool
 ) -> None:
-    """Save a job's outputs, or the named ones, checked against its receipt."""
+    """Save a job's outputs, checked against its receipt."""
     from sandrun.client.saving import place_for
 
     for path in paths:

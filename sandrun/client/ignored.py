@@ -44,7 +44,9 @@ class IgnoreRules:
                 text = content.decode(errors="surrogateescape")
             spec = GitIgnoreSpec([])
             for line in text.splitlines():
+                # To pathspec, a/** also means a itself, in which ! could then bring nothing back.
+                pattern = line + "/*" * line.endswith("/**")
                 with suppress(ValueError):  # git passes over a malformed pattern too
-                    spec += GitIgnoreSpec.from_lines([line])
+                    spec += GitIgnoreSpec.from_lines([pattern])
             self._specs[folder] = spec
         return self._specs[folder]

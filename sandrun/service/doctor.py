@@ -1,11 +1,11 @@
 """Checks the host and the settings. A check returns what it found, or raises the cause and fix."""
 
+import errno
 import importlib
 import os
 import platform
 import re
 import shutil
-import socket
 import stat
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -117,14 +117,10 @@ def _port(settings: Settings) -> str:
     place = f"{settings.host} port {settings.port}"
     try:
         bind(settings.host, settings.port).close()
-    except SetupError:
-        try:
-            socket.create_connection((settings.host, settings.port), timeout=2).close()
-        except OSError:
-            pass
-        else:
-            raise _DoubtError(f"{place} is in use; unless that is sandrun, change port") from None
-        raise
+    except SetupError as error:
+        if os.strerror(errno.EADDRINUSE) not in error.message:
+            raise
+        raise _DoubtError(f"{place} is in use; unless that is sandrun, change port") from None
     return f"{place} is free"
 
 

@@ -35,7 +35,8 @@ def commented_file() -> str:
         if section:
             lines += ["", f"### {section}"]
         if meaning:
-            text = f"{meaning}. Unless set: {unset}." if default is None else f"{meaning}."
+            has_rule = default is None and unset != "none"
+            text = f"{meaning}. Unless set: {unset}." if has_rule else f"{meaning}."
             lines += ["", *(f"## {line}" for line in textwrap.wrap(text, 96))]
         lines.append(f"# {key} = {'...' if default is None else json.dumps(default)}")
     return "\n".join(lines) + "\n"

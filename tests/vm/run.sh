@@ -64,7 +64,7 @@ FailureAction=poweroff-force
 Type=oneshot
 WorkingDirectory=$PWD
 ExecStartPre=/sbin/swapon /dev/vdb
-ExecStart=$PWD/.venv/bin/pytest -p no:schemathesis --color=no --timeout=900 --tb=short ${*:-$tests}
+ExecStart=$PWD/.venv/bin/pytest --color=no --timeout=900 --tb=short ${*:-$tests}
 ExecStartPost=/bin/echo all tests passed in the guest
 StandardOutput=file:/dev/ttyS0
 UNIT

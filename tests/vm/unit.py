@@ -33,6 +33,7 @@ def state(name):
 def unit():
     installed = sandrun("install-service")
     assert installed.returncode == 0, installed.stderr
+    assert Path("/etc/sandrun/sandrun.toml").stat().st_mode & 0o777 == 0o600
     settings = NO_QUOTAS | {"workers": 1, "drain_seconds": 1}
     with open("/etc/sandrun/sandrun.toml", "a") as config:
         config.writelines(f"{key} = {value}\n" for key, value in settings.items())
