@@ -31,7 +31,9 @@ _COMMON = (
 )
 # With trusted types, the browser refuses any string that a script tries to use as markup.
 _STRICT = _COMMON + "style-src 'self'; img-src 'self'; require-trusted-types-for 'script'"
-_FOR_VIEWERS = _COMMON + "style-src 'self' 'unsafe-inline'; img-src 'self' data:; worker-src blob:"
+_FOR_VIEWERS = _COMMON + (
+    "style-src 'self' 'unsafe-inline'; img-src 'self' data:; font-src data:; worker-src blob:"
+)
 
 
 def page(name: str = "index.html", policy: str = _STRICT) -> Response:
