@@ -12,7 +12,7 @@ The packages import in one direction:
     client        the client of the HTTP API
     formats       manifests, trees of inputs and receipts, for the service and clients alike
 
-accounts, storage, config, clock, hosts, documents and errors serve those above them.
+accounts, storage, config, clock, hosts, rates, documents and errors serve those above them.
 
 Only the names in `__all__` are an interface. All else is internal and may change.
 """

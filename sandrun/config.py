@@ -2,6 +2,7 @@
 
 import ipaddress
 import os
+import re
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, get_type_hints
@@ -11,6 +12,7 @@ from msgspec import Meta, Struct
 from sandrun.documents import convert, read_toml
 from sandrun.errors import BadRequestError, SetupError, did_you_mean
 from sandrun.hosts import HostPattern
+from sandrun.rates import Rate
 
 PREFIX = "SANDRUN_"
 _OF_CLIENTS = ("SANDRUN_SERVER", "SANDRUN_TOKEN", "SANDRUN_WORKER_ID")
@@ -31,7 +33,20 @@ def _check_network(text: str) -> None:
         raise ValueError(f"{text!r} is not an address or a network") from None
 
 
+def _check_origin(text: str) -> None:
+    if not re.fullmatch(r"\*|[a-z][\w+.-]*://[^/\s*]+/?", text):
+        raise ValueError(f"{text!r} is not an origin such as https://example.org")
+
+
+def _check_url(text: str) -> None:
+    if not re.fullmatch(r"https?://[^/\s?#]+[^\s?#]*", text):
+        raise ValueError(f"{text!r} is not an address such as https://example.org")
+
+
 _CHECKS: dict[str, Callable[[str], object]] = {
+    "public_url": _check_url,
+    "cors_allow_origins": _check_origin,
+    "rate_limit_default": Rate.parse,
     "trusted_proxies": _check_network,
     "network_private_allow": _check_network,
     "anonymous_network_allow": HostPattern.parse,
@@ -48,6 +63,8 @@ Port = Annotated[int, Meta(ge=0, le=65535)]
 Uid = Annotated[int, Meta(ge=1000, le=2_100_000_000)]
 Workers = Annotated[int, Meta(ge=1, le=4096)]
 ImageSize = Annotated[int, Meta(ge=16, le=1_000_000)]
+Secret = Annotated[str, Meta(min_length=16)]
+Days = Annotated[float, Meta(gt=0, le=36_500)]
 Names = tuple[str, ...]
 
 
@@ -59,27 +76,48 @@ class Settings(Struct, frozen=True, kw_only=True):
     trusted_proxies: Annotated[
         Names, _doc("Addresses or networks whose `X-Forwarded-For` is believed")
     ] = ()
+    public_url: Annotated[
+        Text | None,
+        _doc(
+            "The address that browsers use, to which providers send them back",
+            unset="that of each request",
+        ),
+    ] = None
+    cors_allow_origins: Annotated[
+        Names,
+        _doc("Origins whose pages may call more than the job routes, or `*`"),
+    ] = ()
+    rate_limit_enabled: Annotated[
+        bool, _doc("Limits the requests of each key, other owner or address")
+    ] = False
+    rate_limit_default: Annotated[Text, _doc("Per `second`, `minute`, `hour` or `day`")] = (
+        "100/minute"
+    )
     logs_default_format: Annotated[
         Literal["text", "json"],
         _doc("`json` answers `/logs` in JSON when the caller names no type"),
     ] = "text"
 
     state_dir: Annotated[
-        Text, _doc("Holds the worker's key, and installed packages", section="The host")
+        Text,
+        _doc("Holds the keys, accounts, their jobs, and installed packages", section="The host"),
     ] = "/var/lib/sandrun"
     runtime_dir: Annotated[
         Text | None,
         _doc(
-            "Holds jobs and quota counters. It must be in RAM: one on a disk is passed over",
+            "Holds anonymous jobs and quota counters, in RAM: one on a disk is passed over",
             unset="beneath `/run/sandrun`, else `/dev/shm`",
         ),
     ] = None
     runtime_mb: Annotated[
         Count | None,
         _doc(
-            "When stored jobs fill this, new ones get a 503. Accepted jobs may still write",
+            "When anonymous jobs fill this, new ones get a 503; accepted ones go on",
             unset="a quarter of the memory, at most half the filesystem",
         ),
+    ] = None
+    state_mb: Annotated[
+        Count | None, _doc("The same for the jobs of accounts", unset="half the filesystem")
     ] = None
     worker_key: Annotated[
         Text | None,
@@ -108,15 +146,34 @@ class Settings(Struct, frozen=True, kw_only=True):
     queue_length: Annotated[Count, _doc("Jobs that may wait")] = 1000
     drain_seconds: Annotated[Seconds, _doc("How long running jobs may go on after SIGTERM")] = 10
 
-    admin_token: Annotated[Text | None, _doc("A bearer token without quotas", section="Quotas")] = (
-        None
-    )
-    quota_cpu_seconds_per_minute: Annotated[Seconds, _doc("For each address")] = 10
-    quota_concurrent_jobs: Annotated[Count, _doc("For each address, queued or running")] = 2
-    quota_jobs_per_hour: Annotated[Count, _doc("For each address")] = 20
-    quota_builds_per_hour: Annotated[
-        Count, _doc("For each address: jobs whose packages have to be installed")
+    admin_token: Annotated[
+        Text | None, _doc("A bearer token with every scope and no quota", section="Accounts")
+    ] = None
+    signed_token_secret: Annotated[
+        Secret | None, _doc("16 characters or more, shared with an issuer of signed tokens")
+    ] = None
+    break_glass: Annotated[
+        bool, _doc("Lets the next two sign in as an admin, without a provider")
+    ] = False
+    bootstrap_user: Text | None = None
+    bootstrap_password: Text | None = None
+    retention_days: Annotated[
+        Days, _doc("How long a job with a credential is kept after its end")
+    ] = 30
+
+    quota_cpu_seconds_per_minute: Annotated[
+        Seconds, _doc("These four are for each address", section="Quotas")
     ] = 10
+    quota_concurrent_jobs: Annotated[Count, _doc("Queued or running")] = 2
+    quota_jobs_per_hour: Count = 20
+    quota_builds_per_hour: Annotated[Count, _doc("Jobs whose packages have to be installed")] = 10
+    owner_cpu_seconds_per_minute: Annotated[
+        Seconds, _doc("These five are for each owner with a credential, other than an admin")
+    ] = 120
+    owner_concurrent_jobs: Count = 16
+    owner_jobs_per_hour: Count = 2000
+    owner_builds_per_hour: Count = 60
+    owner_stored_mb: Annotated[Count, _doc("The logs and outputs of its kept jobs")] = 10_240
 
     anonymous_timeout: Annotated[
         Seconds,
@@ -166,8 +223,11 @@ class Settings(Struct, frozen=True, kw_only=True):
     def __post_init__(self) -> None:
         if self.keyfile and not self.certfile:
             raise ValueError("setting keyfile needs a certfile too")
+        if self.break_glass and not (self.bootstrap_user and self.bootstrap_password):
+            raise ValueError("setting break_glass needs bootstrap_user and bootstrap_password")
         for key, check in _CHECKS.items():
-            for item in getattr(self, key):
+            value = getattr(self, key)
+            for item in [value] if isinstance(value, str) else value or ():
                 try:
                     check(item)
                 except ValueError as error:
@@ -176,6 +236,10 @@ class Settings(Struct, frozen=True, kw_only=True):
     @property
     def key_path(self) -> Path:
         return Path(self.worker_key) if self.worker_key else Path(self.state_dir, "worker-key.pem")
+
+    @property
+    def secret_path(self) -> Path:
+        return Path(self.state_dir, "secret.key")
 
     @property
     def worker_count(self) -> int:

@@ -78,11 +78,13 @@ def convert(
     for key in values:
         if key not in kind.__struct_fields__:
             hint = did_you_mean(key, [*kind.__struct_fields__, *also])
-            raise BadRequestError(f"unknown {noun} {key[:100]}{hint}")
+            raise BadRequestError(f"unknown {noun} {key[:100]}{hint}", field=key[:100])
     try:
         return msgspec.convert(values, kind, strict=not from_text)
     except msgspec.ValidationError as error:
         problem, _, place = str(error).partition(" - at ")
         field = re.search(r"\$\.([^`]+)", place)
         problem = problem.replace("`", "").replace("Expected", "expected")
-        raise BadRequestError(f"{noun} {field[1]}: {problem}" if field else problem) from None
+        if field is None:
+            raise BadRequestError(problem) from None
+        raise BadRequestError(f"{noun} {field[1]}: {problem}", field=field[1]) from None

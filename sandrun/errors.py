@@ -16,12 +16,14 @@ class SandrunError(Exception):
         details: str | None = None,
         reason: str | None = None,
         retry_after: int | None = None,
+        field: str | None = None,
     ) -> None:
         super().__init__(message)
         self.message = message
         self.details = details
         self.reason = reason
         self.retry_after = retry_after
+        self.field = field
 
     def __str__(self) -> str:
         cause = f"{self.message}: {self.reason}" if self.reason else self.message

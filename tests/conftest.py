@@ -1,4 +1,5 @@
 import os
+import signal
 from contextlib import ExitStack
 
 import pytest
@@ -7,6 +8,8 @@ from tests.harness import NO_QUOTAS, Service
 
 
 def pytest_sessionstart():
+    # A shell starts background commands with SIGINT ignored, which all children would inherit.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     if os.geteuid() != 0:
         pytest.exit("the tests make real sandboxes, which takes root: run `sudo make test`", 1)
 

@@ -1,67 +1,56 @@
-"""Resolves a request's address and credential to the one who answers for it."""
+"""The one who answers for a request, whatever its credential."""
 
-import hmac
-import ipaddress
-from collections.abc import Sequence
+from collections.abc import Iterable
+from typing import Literal
 
 from msgspec import Struct
 
-from sandrun.config import Settings
-from sandrun.errors import UnauthorizedError
+from sandrun.accounts import scopes
+from sandrun.errors import ForbiddenError
 
-Address = ipaddress.IPv4Address | ipaddress.IPv6Address
+Kind = Literal["anonymous", "admin_token", "key", "session", "signed", "widget"]
+
+OPERATOR = "admin"
+"""The user that `admin_token` and the break-glass login both are."""
 
 
 class Principal(Struct, frozen=True):
     owner: str
-    """What quotas and the queue count by: an address, a /64, or `admin`."""
+    """Whose jobs and quota: an address, a /64, `user:ID`, `key:ID` or `subject:N`."""
 
-    admin: bool = False
+    kind: Kind = "anonymous"
+    scopes: frozenset[str] = frozenset()
+    user_id: str | None = None
+    key_id: str | None = None
+    expires_at: float | None = None
 
+    @property
+    def anonymous(self) -> bool:
+        return self.kind == "anonymous"
 
-ADMIN = Principal("admin", admin=True)
+    @property
+    def admin(self) -> bool:
+        return scopes.ADMIN in self.scopes
 
+    def has(self, scope: str) -> bool:
+        if scope == scopes.ACCOUNT:
+            return self.kind in ("session", "admin_token")
+        return scopes.grants(self.scopes, scope)
 
-class Identifier:
-    def __init__(self, settings: Settings) -> None:
-        self._admin_token = settings.admin_token
-        self._proxies = [ipaddress.ip_network(p, strict=False) for p in settings.trusted_proxies]
+    def may_see(self, owner: str) -> bool:
+        return self.admin or owner == self.owner
 
-    def identify(
-        self, peer: str, forwarded_for: Sequence[str], authorization: str | None
-    ) -> Principal:
-        """Raises UnauthorizedError for a wrong token; that never falls back to anonymous."""
-        scheme, _, token = (authorization or "").partition(" ")
-        if scheme.lower() != "bearer":  # a proxy in front may use Basic for its own ends
-            return Principal(_owner(self._origin(_address(peer), forwarded_for)))
-        expected = self._admin_token
-        if expected is None or not hmac.compare_digest(token.strip().encode(), expected.encode()):
-            raise UnauthorizedError("the bearer token is not valid; anonymous jobs need none")
-        return ADMIN
-
-    def _origin(self, address: Address, forwarded_for: Sequence[str]) -> Address:
-        """Goes back along the hops for as long as each was named by a trusted proxy."""
-        hops = [hop.strip() for header in forwarded_for for hop in header.split(",")]
-        while hops and any(address in proxy for proxy in self._proxies):
-            try:
-                address = _address(_without_port(hops.pop()))
-            except ValueError:
-                break
-        return address
+    def check_can_give(self, wanted: Iterable[str], expires_at: float | None) -> None:
+        """Nobody gives more than they have. A session stands for a user, who outlasts it."""
+        if beyond := [scope for scope in wanted if not self.has(scope)]:
+            raise ForbiddenError(f"this credential lacks {', '.join(beyond)}, and so can't give it")
+        outlasts = self.expires_at is not None and (expires_at or float("inf")) > self.expires_at
+        if outlasts and self.kind != "session":
+            raise ForbiddenError("a key can't last longer than the credential that makes it")
 
 
-def _without_port(hop: str) -> str:
-    if hop.startswith("["):
-        return hop[1:].partition("]")[0]
-    return hop.partition(":")[0] if hop.count(":") == 1 else hop
+def owner_of_user(user_id: str) -> str:
+    return f"user:{user_id}"
 
 
-def _address(text: str) -> Address:
-    address = ipaddress.ip_address(text)
-    return getattr(address, "ipv4_mapped", None) or address
-
-
-def _owner(address: Address) -> str:
-    if address.version == 4:
-        return str(address)
-    return str(ipaddress.IPv6Network((int(address), 64), strict=False))
+ADMIN = Principal(owner_of_user(OPERATOR), "admin_token", frozenset({scopes.ADMIN}), OPERATOR)

@@ -1,8 +1,8 @@
 """The HTTP and WebSocket routes. A handler reads the request, calls a service, and answers.
 
-app         puts it together: routes, errors, CORS
-resources   `submit`, `status`, `logs`, `outputs`, `environments`, `info` and `pages` each declare
-            their `routes`, from which `openapi` derives
+app         puts it together; `guard` and `cors` decide who may call
+resources   `submit`, `status`, `logs`, `outputs`, `environments`, `info`, `metrics`, `pages` and
+            those of `accounts` declare their `routes`; `openapi` and `discovery` describe them
 reading     `connection` gives bodies back-pressure; `context` and `bodies` parse
-answering   `shapes` holds the documents; `replies` and `tarball` write them
+answering   `shapes` holds shared documents; `replies`, `tarball` and `problems` write them
 """

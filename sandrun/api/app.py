@@ -1,38 +1,38 @@
 """Builds the application: its routes, and what all of them share."""
 
-import logging
+from collections.abc import Mapping
 
-from quart import Response, request
+from quart import Response, g
 from quart_trio import QuartTrio
-from werkzeug.exceptions import HTTPException, MethodNotAllowed
+from werkzeug.exceptions import HTTPException
 from werkzeug.routing import PathConverter
 
-from sandrun.api import environments, info, logs, outputs, pages, status, submit
+from sandrun.api import (
+    cors,
+    discovery,
+    environments,
+    info,
+    logs,
+    metrics,
+    outputs,
+    pages,
+    problems,
+    status,
+    submit,
+)
+from sandrun.api.accounts import api_keys, auth, own, providers, users
 from sandrun.api.connection import HttpConnection, WebsocketConnection
-from sandrun.api.context import Services, identify, services
-from sandrun.api.replies import reply
+from sandrun.api.context import Services, services
+from sandrun.api.guard import SESSION_COOKIE, guard
 from sandrun.api.routes import WEBSOCKET, Route
-from sandrun.api.shapes import Problem
-from sandrun.errors import SandrunError, UnauthorizedError
+from sandrun.errors import SandrunError, SetupError
 
-log = logging.getLogger(__name__)
-
-ROUTES = [
-    route
-    for module in (submit, status, logs, outputs, environments, info, pages)
-    for route in module.resource.routes
-]
-
-_ON_EVERY_RESPONSE = {
-    "Access-Control-Allow-Origin": "*",
-    "Access-Control-Expose-Headers": "*",
-    "X-Content-Type-Options": "nosniff",
-}
-_ON_A_PREFLIGHT = {
-    "Access-Control-Allow-Methods": "GET, HEAD, POST, DELETE",
-    "Access-Control-Allow-Headers": "Authorization, Content-Type, Idempotency-Key, Range, *",
-    "Access-Control-Max-Age": "86400",
-}
+_RESOURCES = (
+    *(submit, status, logs, outputs, environments, info, metrics, discovery),
+    *(auth, own, api_keys, users, providers),
+    pages,
+)
+ROUTES: list[Route] = [route for module in _RESOURCES for route in module.resource.routes]
 
 
 class _OutputPath(PathConverter):
@@ -45,55 +45,44 @@ def create_app(given: Services) -> QuartTrio:
     app.asgi_http_class = HttpConnection
     app.asgi_websocket_class = WebsocketConnection
     app.extensions["sandrun"] = given
+    app.extensions["routes"] = {route.endpoint: route for route in ROUTES}
     app.url_map.converters["output"] = _OutputPath
     app.url_map.merge_slashes = False
-    app.extensions["routes"] = ROUTES
     for route in ROUTES:
         _add_route(app, route)
-    app.before_request(identify)
-    app.before_websocket(identify)
+    app.before_request(cors.refuse_needless_preflight)
+    app.before_request(guard)
+    app.before_websocket(guard)
     app.after_request(_complete)
-    app.register_error_handler(SandrunError, _explain)
-    app.register_error_handler(HTTPException, _explain_routing)
-    app.register_error_handler(Exception, _apologise)
+    app.register_error_handler(SandrunError, problems.explain)
+    app.register_error_handler(HTTPException, problems.explain_routing)
+    app.register_error_handler(Exception, problems.apologise)
+    check_declarations(app)
     return app
 
 
 def _add_route(app: QuartTrio, route: Route) -> None:
     for path in route.paths:
         if route.method == WEBSOCKET:
-            app.add_websocket(path, view_func=route.handler)
+            app.add_websocket(path, route.endpoint, route.handler)
         else:
-            app.add_url_rule(path, view_func=route.handler, methods=[route.method])
+            app.add_url_rule(path, route.endpoint, route.handler, methods=[route.method])
+
+
+def check_declarations(app: QuartTrio) -> None:
+    """Raises SetupError for a route that was added without a word on who may call it."""
+    declared: Mapping[str, Route] = app.extensions["routes"]
+    for rule in app.url_map.iter_rules():
+        if rule.endpoint not in declared or rule.rule not in declared[rule.endpoint].paths:
+            raise SetupError(f"the route {rule.rule} declares no scope")
 
 
 async def _complete(response: Response) -> Response:
-    response.headers.extend(_ON_EVERY_RESPONSE)
+    response.headers["X-Content-Type-Options"] = "nosniff"
     response.headers.setdefault("Cache-Control", "no-store")
+    cors.add_headers(response)
     if response.status_code >= 400:
         services().metrics.request_refused(response.status_code)
-    if request.method == "OPTIONS":
-        response.headers.extend(_ON_A_PREFLIGHT)
+    if response.status_code == 401 and g.get("session_is_stale"):
+        response.delete_cookie(SESSION_COOKIE)
     return response
-
-
-async def _explain(error: SandrunError) -> Response:
-    problem = Problem(error.message, error.details, error.reason, error.retry_after)
-    response = reply(problem, error.status)
-    if error.retry_after is not None:
-        response.headers["Retry-After"] = str(error.retry_after)
-    if isinstance(error, UnauthorizedError):
-        response.headers["WWW-Authenticate"] = "Bearer"
-    return response
-
-
-async def _explain_routing(error: HTTPException) -> Response:
-    response = reply(Problem(error.name, error.description), error.code or 500)
-    if isinstance(error, MethodNotAllowed):
-        response.headers["Allow"] = ", ".join(sorted(error.valid_methods or ()))
-    return response
-
-
-async def _apologise(error: Exception) -> Response:
-    log.error("a request failed", exc_info=error)  # Quart's own line would hold the job's id
-    return reply(Problem("Internal server error"), 500)

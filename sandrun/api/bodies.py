@@ -1,12 +1,16 @@
-"""Reads the bodies that bring a job. An upload goes straight to the spool, never to a disk."""
+"""Reads requests' bodies. An upload goes straight to its spool, by no other file."""
 
 from collections.abc import AsyncIterator
+from typing import Any
 
+from msgspec import Struct
+from msgspec.structs import asdict
 from multipart import MultipartError, MultipartSegment, PushMultipartParser
 from quart import request
 
 from sandrun.api.connection import request_body
 from sandrun.config import MB
+from sandrun.documents import S, convert, decode_json
 from sandrun.errors import BadRequestError, TooLargeError, did_you_mean
 from sandrun.formats.manifest import MANIFEST_BYTES, check_manifest_size
 from sandrun.formats.tree import FILES, UPLOAD_BYTES, too_large, too_many
@@ -37,6 +41,19 @@ async def read_json() -> bytes:
         f"the request is over the limit of {JSON_BYTES // MB} MB; upload larger files to /submit"
     )
     return b"".join([chunk async for chunk in _at_most(JSON_BYTES, refusal)])
+
+
+async def read_document(kind: type[S]) -> S:
+    """An empty body counts as an empty object."""
+    refusal = TooLargeError(f"the request is over the limit of {MANIFEST_BYTES // MB} MB")
+    body = b"".join([chunk async for chunk in _at_most(MANIFEST_BYTES, refusal)])
+    return convert(decode_json(body or b"{}", "the request"), kind, "field")
+
+
+async def read_changes(kind: type[Struct]) -> dict[str, Any]:
+    """The fields that were given, and are not null."""
+    fields = asdict(await read_document(kind))
+    return {name: value for name, value in fields.items() if value is not None}
 
 
 class Form:

@@ -1,5 +1,6 @@
 """What a handler knows: the services, the caller, and the query."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -7,7 +8,8 @@ from msgspec import Struct
 from quart import current_app, g, has_request_context, request, websocket
 from quart.wrappers import BaseRequestWebsocket
 
-from sandrun.accounts.principal import Identifier, Principal
+from sandrun.accounts.credentials import Accounts
+from sandrun.accounts.principal import Principal
 from sandrun.api.routes import Route
 from sandrun.config import Settings
 from sandrun.documents import convert
@@ -24,7 +26,7 @@ Q = TypeVar("Q", bound=Struct)
 @dataclass(frozen=True)
 class Services:
     settings: Settings
-    identifier: Identifier
+    accounts: Accounts
     catalogue: Catalogue
     cache: Cache
     versions: Versions
@@ -38,22 +40,34 @@ def services() -> Services:
     return found
 
 
-def declared_routes() -> list[Route]:
-    found: list[Route] = current_app.extensions["routes"]
+def declared_routes() -> Mapping[str, Route]:
+    """By endpoint."""
+    found: Mapping[str, Route] = current_app.extensions["routes"]
     return found
 
 
-def _current() -> BaseRequestWebsocket:
+def current() -> BaseRequestWebsocket:
     return request if has_request_context() else websocket
 
 
-async def identify() -> None:
-    """Runs before every handler, so that a wrong credential is refused on every route."""
-    current = _current()
-    peer, _ = current.scope["client"] or ("::", 0)
-    g.caller = services().identifier.identify(
-        peer, current.headers.getlist("X-Forwarded-For"), current.headers.get("Authorization")
-    )
+def _peer() -> str:
+    peer: str = (current().scope["client"] or ("::", 0))[0]
+    return peer
+
+
+def address() -> str:
+    forwarded_for = current().headers.getlist("X-Forwarded-For")
+    return services().accounts.addresses.of(_peer(), forwarded_for)
+
+
+def public_url() -> str:
+    """Where the caller's browser finds this service, without a slash at the end."""
+    if url := services().settings.public_url:
+        return url.rstrip("/")
+    scheme = request.scheme
+    if services().accounts.addresses.is_proxy(_peer()):
+        scheme = "https" if request.headers.get("X-Forwarded-Proto") == "https" else scheme
+    return f"{scheme}://{request.host}"
 
 
 def caller() -> Principal:
@@ -63,6 +77,6 @@ def caller() -> Principal:
 
 def query(kind: type[Q]) -> Q:
     """Parameters that `kind` doesn't declare are ignored: caches and proxies add their own."""
-    arguments = _current().args
+    arguments = current().args
     given = {name: arguments[name] for name in kind.__struct_fields__ if name in arguments}
     return convert(given, kind, "query parameter", from_text=True)

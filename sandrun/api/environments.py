@@ -5,13 +5,13 @@ from quart import Response
 
 from sandrun.api.context import services
 from sandrun.api.replies import reply
-from sandrun.api.routes import Resource
+from sandrun.api.routes import PUBLIC, Resource
 from sandrun.config import MB
 from sandrun.environments.cache import Cache
 from sandrun.environments.catalogue import Environment, Toolchain
 from sandrun.environments.gpus import GpuModel
 
-resource = Resource("Service")
+resource = Resource("Service", any_origin=True)
 
 
 class EnvironmentStats(Struct):
@@ -60,7 +60,7 @@ class Environments(Struct):
     gpus: list[GpuModel]
 
 
-@resource.route("GET", "/environments", answer=Environments)
+@resource.route("GET", "/environments", scope=PUBLIC, answer=Environments)
 async def environments() -> Response:
     """This host's templates, languages and GPUs."""
     catalogue, cache, uses = services().catalogue, services().cache, services().jobs.uses

@@ -1,18 +1,17 @@
 """What the service says about itself."""
 
 from msgspec import Struct
-from prometheus_client import CONTENT_TYPE_LATEST
-from quart import Response, request
+from quart import Response
 
 from sandrun import __version__
 from sandrun.api import pages
 from sandrun.api.context import caller, services
 from sandrun.api.replies import JSON, reply
-from sandrun.api.routes import Resource
+from sandrun.api.routes import ANY, PUBLIC, Resource
 from sandrun.config import Settings
 from sandrun.errors import UnavailableError
 
-resource = Resource("Service")
+resource = Resource("Service", any_origin=True)
 
 
 class About(Struct):
@@ -53,11 +52,10 @@ class Stats(Struct):
     system: Load
 
 
-@resource.route("GET", "/", answer={JSON: About, pages.HTML: str})
+@resource.route("GET", "/", scope=PUBLIC, unmetered=True, answer={JSON: About, pages.HTML: str})
 async def about() -> Response:
     """The service's name and limits, or the web page for a caller that prefers HTML."""
-    wants_page = request.accept_mimetypes.best_match([JSON, pages.HTML]) == pages.HTML
-    response = pages.page() if wants_page else reply(_about(services().settings))
+    response = pages.page() if pages.wants_page() else reply(_about(services().settings))
     response.vary.add("Accept")
     return response
 
@@ -71,13 +69,13 @@ def _about(settings: Settings) -> About:
         service="sandrun",
         status="running",
         description="Runs uploaded code in a sandbox and signs the result",
-        privacy="Jobs stay in memory and are erased after download",
+        privacy="Anonymous jobs stay in memory and are erased after download",
         limits=limits,
         version=__version__,
     )
 
 
-@resource.route("GET", "/health", answer=Health, errors=[503])
+@resource.route("GET", "/health", scope=PUBLIC, unmetered=True, answer=Health, errors=[503])
 async def health() -> Response:
     """Whether jobs can be run, and the worker's id."""
     jobs = services().jobs
@@ -94,12 +92,12 @@ async def health() -> Response:
     return reply(document)
 
 
-@resource.route("GET", "/stats", answer=Stats)
+@resource.route("GET", "/stats", scope=ANY, anonymous=True, answer=Stats)
 async def stats() -> Response:
     """The caller's quota, and the load."""
     jobs, principal = services().jobs, caller()
     used = round(jobs.quota.cpu.total(principal.owner), 3)
-    limit = None if principal.admin else float(services().settings.quota_cpu_seconds_per_minute)
+    limit = None if principal.admin else float(jobs.quota.terms(principal).cpu_seconds_per_minute)
     refusal = services().intake.refusal(principal)
     own = OwnQuota(
         used=used,
@@ -110,9 +108,3 @@ async def stats() -> Response:
         reason="" if refusal is None else refusal.reason or refusal.message,
     )
     return reply(Stats(own, Load(jobs.waiting, jobs.queue.serving)))
-
-
-@resource.route("GET", "/metrics", answer={"text/plain": str})
-async def metrics() -> Response:
-    """Totals and load, for Prometheus."""
-    return Response(services().metrics.render(), content_type=CONTENT_TYPE_LATEST)

@@ -16,7 +16,7 @@ from sandrun.jobs.logs import LogReader
 from sandrun.jobs.service import Jobs
 from sandrun.sandbox.plan import Stream
 
-resource = Resource("Logs")
+resource = Resource("Logs", any_origin=True)
 
 _FORMATS = {replies.JSON: "json", "text/plain": "text"}
 _GOING_AWAY = 1001
@@ -35,6 +35,8 @@ class SocketQuery(Struct):
 @resource.route(
     "GET",
     "/logs/<job_id>",
+    scope="jobs:read",
+    anonymous=True,
     query=LogQuery,
     answer={"text/plain": str, replies.JSON: JobLogs, replies.BYTES: Binary},
     errors=[404],
@@ -53,7 +55,7 @@ async def logs(job_id: str) -> Response:
     record = jobs.get(job_id)
     if asked.stream is None and _format() == "json":
         return replies.reply_with_logs(Accepted(record.id, record.status), record)
-    reader = LogReader(jobs.store.spool, job_id, asked.stream)
+    reader = LogReader(jobs.stores.of(record).spool, job_id, asked.stream)
     if asked.stream:
         pieces = (chunk for _, chunk in reader.read())
     else:
@@ -77,7 +79,14 @@ async def _live(follower: Follower, *, exact: bool) -> AsyncIterator[bytes]:
                 yield text[1].encode()
 
 
-@resource.route("GET", "/events/<job_id>", answer={_LINES: BytesFrame}, errors=[404])
+@resource.route(
+    "GET",
+    "/events/<job_id>",
+    scope="jobs:read",
+    anonymous=True,
+    answer={_LINES: BytesFrame},
+    errors=[404],
+)
 async def events(job_id: str) -> Response:
     """Follow a job from its start to its end, one JSON frame to a line.
 
@@ -105,6 +114,8 @@ async def _frames(follower: Follower, jobs: Jobs) -> AsyncIterator[bytes]:
     WEBSOCKET,
     "/logs/<job_id>/stream",
     "/stream/<job_id>",
+    scope="jobs:read",
+    anonymous=True,
     query=SocketQuery,
     answer={"text/plain": str, replies.JSON: TextFrame},
     errors=[404],

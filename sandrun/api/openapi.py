@@ -1,34 +1,35 @@
 """Builds the OpenAPI 3.1 document from the routes' declarations and their structs."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from http import HTTPStatus
 from typing import Any
 
 import msgspec
 
 from sandrun import __version__
+from sandrun.api.guard import SESSION_COOKIE
+from sandrun.api.problems import shape_for, status_for
 from sandrun.api.replies import JSON
-from sandrun.api.routes import WEBSOCKET, Content, Route
-from sandrun.api.shapes import Problem
+from sandrun.api.routes import ANY, PUBLIC, WEBSOCKET, Content, Route
 
 Document = dict[str, Any]
 
 _VARIABLE = re.compile(r"<(?:\w+:)?(\w+)>")
-_ON_EVERY_ROUTE = (401,)
+_ON_EVERY_ROUTE = (401, 403, 429)
 
 
 def template_of(path: str) -> str:
     return _VARIABLE.sub(r"{\1}", path)
 
 
-def describe(routes: Sequence[Route]) -> Document:
+def describe(routes: Iterable[Route]) -> Document:
     schemas = _Schemas()
     paths: dict[str, Document] = {}
     for route in routes:
         method = "get" if route.method == WEBSOCKET else route.method.lower()
         for number, path in enumerate(route.paths, 1):
-            name = route.handler.__name__ + (f"_{number}" if number > 1 else "")
+            name = route.endpoint + (f"_{number}" if number > 1 else "")
             operation = {"operationId": name} | _operation(route, path, schemas)
             paths.setdefault(template_of(path), {})[method] = operation
     return {
@@ -39,10 +40,12 @@ def describe(routes: Sequence[Route]) -> Document:
             "description": "Runs code in a sandbox, and signs a receipt for the result.",
         },
         "paths": paths,
-        "security": [{}, {"bearer": []}],
         "components": {
             "schemas": schemas.resolve(),
-            "securitySchemes": {"bearer": {"type": "http", "scheme": "bearer"}},
+            "securitySchemes": {
+                "bearer": {"type": "http", "scheme": "bearer"},
+                "session": {"type": "apiKey", "in": "cookie", "name": SESSION_COOKIE},
+            },
         },
     }
 
@@ -77,17 +80,27 @@ def _operation(route: Route, path: str, schemas: _Schemas) -> Document:
         responses[str(status)] = _response(status, terms.get("answer"), schemas)
     refusals = [400] if "query" in terms or "body" in terms or route.method == WEBSOCKET else []
     for status in sorted({*refusals, *terms.get("errors", ()), *_ON_EVERY_ROUTE}):
-        responses[str(status)] = _response(status, Problem, schemas)
+        status = status_for(path, status)
+        responses[str(status)] = _response(status, shape_for(path), schemas)
     operation: Document = {
         "tags": [route.group],
         "summary": route.summary.removesuffix("."),
         "description": route.description,
         "parameters": list(_parameters(route, path)),
         "responses": responses,
+        "security": _security(route),
     }
     if "body" in terms:
         operation["requestBody"] = {"required": True, "content": schemas.content(terms["body"])}
     return operation
+
+
+def _security(route: Route) -> list[Document]:
+    if route.scope == PUBLIC:
+        return []
+    needed = [] if route.scope == ANY else [route.scope]
+    without: list[Document] = [{}] if route.terms.get("anonymous") else []
+    return [*without, {"bearer": needed}, {"session": needed}]
 
 
 def _response(status: int, content: Content | None, schemas: _Schemas) -> Document:

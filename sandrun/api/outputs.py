@@ -8,31 +8,37 @@ from urllib.parse import quote
 from quart import Response, request
 
 from sandrun.api.context import query, services
+from sandrun.api.problems import Problem
 from sandrun.api.replies import BYTES, reply, stream
 from sandrun.api.routes import Binary, Resource
-from sandrun.api.shapes import OutputList, Problem
+from sandrun.api.shapes import OutputList
 from sandrun.api.status import KeepQuery
 from sandrun.api.tarball import tarball
 from sandrun.errors import NotFoundError
 from sandrun.jobs.record import Output, Record
 from sandrun.jobs.service import Jobs
 
-resource = Resource("Outputs")
+resource = Resource("Outputs", any_origin=True)
 
 _GZIP = "application/gzip"
 
 
-@resource.route("GET", "/outputs/<job_id>", answer=OutputList, errors=[404])
+@resource.route(
+    "GET", "/outputs/<job_id>", scope="jobs:read", anonymous=True, answer=OutputList, errors=[404]
+)
 async def outputs(job_id: str) -> Response:
     """The files that a job made."""
     jobs = services().jobs
-    return reply(OutputList.of(jobs.get(job_id), jobs.store.outputs(job_id)))
+    record = jobs.get(job_id)
+    return reply(OutputList.of(record, jobs.stores.of(record).outputs(job_id)))
 
 
 @resource.route(
     "GET",
     "/download/<job_id>",
     "/download/<job_id>/",
+    scope="jobs:read",
+    anonymous=True,
     query=KeepQuery,
     answer={_GZIP: Binary},
     errors=[404, 409],
@@ -40,13 +46,16 @@ async def outputs(job_id: str) -> Response:
 async def download_all(job_id: str) -> Response:
     """All outputs as tar.gz."""
     jobs = services().jobs
-    return _archive(jobs, jobs.get_ended(job_id), jobs.store.outputs(job_id), "outputs")
+    record = jobs.get_ended(job_id)
+    return _archive(jobs, record, jobs.stores.of(record).outputs(job_id), "outputs")
 
 
 @resource.route(
     "GET",
     "/download/<job_id>/<output:path>",
     "/outputs/<job_id>/<output:path>",
+    scope="jobs:read",
+    anonymous=True,
     query=KeepQuery,
     headers={"Range": "One range of a file's bytes."},
     answer={"*/*": Binary},
@@ -61,20 +70,23 @@ async def download(job_id: str, path: str) -> Response:
     """
     jobs = services().jobs
     record = jobs.get_ended(job_id)
-    if output := jobs.store.output(job_id, path):
-        return _file(jobs, job_id, output)
+    if output := jobs.stores.of(record).output(job_id, path):
+        return _file(jobs, record, output)
     folder = path.removesuffix("/")
-    if beneath := jobs.store.outputs(job_id, folder):
+    if beneath := jobs.stores.of(record).outputs(job_id, folder):
         return _archive(jobs, record, beneath, folder)
     raise NotFoundError(f"the job has no output {path}", details="GET /outputs/JOB_ID lists them.")
 
 
 def _archive(jobs: Jobs, record: Record, members: list[Output], name: str) -> Response:
-    chunks = _noting(jobs, record.id, _counted(members), tarball(jobs.store.spool, record, members))
+    chunks = _noting(
+        jobs, record.id, _counted(members), tarball(jobs.stores.of(record).spool, record, members)
+    )
     return _as_attachment(stream(chunks, _GZIP), f"{name}.tar.gz")
 
 
-def _file(jobs: Jobs, job_id: str, output: Output) -> Response:
+def _file(jobs: Jobs, record: Record, output: Output) -> Response:
+    job_id, spool = record.id, jobs.stores.of(record).spool
     etag = f'"{output.sha256}"'
     wanted = request.range if request.headers.get("If-Range", etag) == etag else None
     partial = wanted is not None and wanted.units == "bytes" and len(wanted.ranges) == 1
@@ -88,7 +100,7 @@ def _file(jobs: Jobs, job_id: str, output: Output) -> Response:
             return refusal
 
     async def content() -> AsyncIterator[bytes]:
-        for chunk in jobs.store.spool.chunks(job_id, "outputs", output.start + start, stop - start):
+        for chunk in spool.chunks(job_id, "outputs", output.start + start, stop - start):
             yield chunk
 
     whole = _counted([output] if stop - start == output.size else [])

@@ -9,8 +9,8 @@ from quart import Response, request
 
 from sandrun.api.context import declared_routes
 from sandrun.api.openapi import describe
-from sandrun.api.replies import reply
-from sandrun.api.routes import Binary, Resource
+from sandrun.api.replies import JSON, reply
+from sandrun.api.routes import PUBLIC, Binary, Resource
 from sandrun.errors import NotFoundError
 
 resource = Resource("Pages")
@@ -36,30 +36,36 @@ _FOR_VIEWERS = _COMMON + (
 )
 
 
+def wants_page() -> bool:
+    return request.accept_mimetypes.best_match([JSON, HTML]) == HTML
+
+
 def page(name: str = "index.html", policy: str = _STRICT) -> Response:
     headers = {"Content-Security-Policy": policy, "Referrer-Policy": "same-origin"}
     return Response((_WEB / name).read_bytes(), headers=headers, mimetype=HTML)
 
 
-@resource.route("GET", "/openapi.json", answer=dict)
+@resource.route("GET", "/openapi.json", scope=PUBLIC, answer=dict)
 async def openapi() -> Response:
     """This document."""
-    return reply(describe(declared_routes()))
+    return reply(describe(declared_routes().values()))
 
 
-@resource.route("GET", "/docs", answer={HTML: str})
+@resource.route("GET", "/docs", scope=PUBLIC, answer={HTML: str})
 async def swagger() -> Response:
     """This reference in Swagger UI, which can send requests."""
     return page("reference/swagger.html", _FOR_VIEWERS)
 
 
-@resource.route("GET", "/redoc", answer={HTML: str})
+@resource.route("GET", "/redoc", scope=PUBLIC, answer={HTML: str})
 async def redoc() -> Response:
     """This reference in ReDoc."""
     return page("reference/redoc.html", _FOR_VIEWERS)
 
 
-@resource.route("GET", "/web/<path:name>", answer={"*/*": Binary}, errors=[404])
+@resource.route(
+    "GET", "/web/<path:name>", scope=PUBLIC, unmetered=True, answer={"*/*": Binary}, errors=[404]
+)
 async def asset(name: str) -> Response:
     """A script, a style sheet or an icon of the pages."""
     known = _NAME.fullmatch(name[:200])

@@ -57,7 +57,7 @@ def log_text(reader: LogReader, ended: bool) -> Iterator[str]:
 
 def reply_with_logs(document: object, record: Record) -> Response:
     """Adds `stdout` and `stderr` to a document without ever holding them whole."""
-    spool, ended = services().jobs.store.spool, record.ending is not None
+    spool, ended = services().jobs.stores.of(record).spool, record.ending is not None
     readers: dict[Stream, LogReader] = {name: LogReader(spool, record.id, name) for name in STREAMS}
 
     def pieces() -> Iterator[bytes]:

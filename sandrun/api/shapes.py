@@ -1,9 +1,10 @@
 """The documents that the routes answer with."""
 
 from collections.abc import Sequence
-from typing import Literal, Self
+from datetime import UTC, datetime
+from typing import Annotated, Literal, Self
 
-from msgspec import Struct
+from msgspec import Meta, Struct
 
 from sandrun.environments.gpus import GpuModel
 from sandrun.environments.progress import Progress
@@ -12,12 +13,19 @@ from sandrun.jobs.service import Jobs
 from sandrun.jobs.verdicts import CaseResult
 from sandrun.sandbox.plan import Limits, Termination
 
+Label = Annotated[str, Meta(min_length=1, max_length=200)]
 
-class Problem(Struct, omit_defaults=True):
-    error: str
-    details: str | None = None
-    reason: str | None = None
-    retry_after: int | None = None
+
+def moment(seconds: float) -> datetime:
+    return datetime.fromtimestamp(int(seconds), UTC)
+
+
+def moment_or_none(seconds: float | None) -> datetime | None:
+    return None if seconds is None else moment(seconds)
+
+
+class Outcome(Struct):
+    status: str
 
 
 class Accepted(Struct):
@@ -90,7 +98,7 @@ class JobStatus(Struct):
 
     @classmethod
     def of(cls, record: Record, jobs: Jobs) -> Self:
-        outputs = jobs.store.outputs(record.id) if record.ending else []
+        outputs = jobs.stores.of(record).outputs(record.id) if record.ending else []
         return cls(
             job_id=record.id,
             status=record.status,

@@ -11,7 +11,7 @@ from sandrun.api.routes import Resource
 from sandrun.api.shapes import JobStatus
 from sandrun.formats.envelope import Envelope
 
-resource = Resource("Jobs")
+resource = Resource("Jobs", any_origin=True)
 
 
 class WaitQuery(Struct):
@@ -22,7 +22,15 @@ class KeepQuery(Struct):
     keep: bool = False
 
 
-@resource.route("GET", "/status/<job_id>", query=WaitQuery, answer=JobStatus, errors=[404])
+@resource.route(
+    "GET",
+    "/status/<job_id>",
+    scope="jobs:read",
+    anonymous=True,
+    query=WaitQuery,
+    answer=JobStatus,
+    errors=[404],
+)
 async def status(job_id: str) -> Response:
     """A job's state and result.
 
@@ -32,14 +40,30 @@ async def status(job_id: str) -> Response:
     return reply(JobStatus.of(await jobs.wait(job_id, query(WaitQuery).wait or 0), jobs))
 
 
-@resource.route("GET", "/receipt/<job_id>", answer=Envelope, errors=[404, 409])
+@resource.route(
+    "GET",
+    "/receipt/<job_id>",
+    scope="jobs:read",
+    anonymous=True,
+    answer=Envelope,
+    errors=[404, 409],
+)
 async def receipt(job_id: str) -> Response:
     """The signed receipt of a job that has ended."""
     jobs = services().jobs
-    return Response(jobs.store.receipt(jobs.get_ended(job_id).id) + b"\n", content_type=JSON)
+    store = jobs.stores.of(jobs.get_ended(job_id))
+    return Response(store.receipt(job_id) + b"\n", content_type=JSON)
 
 
-@resource.route("DELETE", "/jobs/<job_id>", query=KeepQuery, answer=JobStatus, errors=[404])
+@resource.route(
+    "DELETE",
+    "/jobs/<job_id>",
+    scope="jobs:write",
+    anonymous=True,
+    query=KeepQuery,
+    answer=JobStatus,
+    errors=[404],
+)
 async def delete(job_id: str) -> Response:
     """Stop a job and erase it.
 

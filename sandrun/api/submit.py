@@ -18,7 +18,7 @@ from sandrun.formats.manifest import Manifest
 from sandrun.jobs.record import Record
 from sandrun.jobs.submission import Draft, Submission
 
-resource = Resource("Jobs")
+resource = Resource("Jobs", any_origin=True)
 
 _KEY_LENGTH = 255
 _QUICK_JSON_BYTES = 1 << 13  # takes less time to read than a thread takes to start
@@ -48,6 +48,8 @@ _RUN_REQUEST = Annotated[
 @resource.route(
     "POST",
     "/submit",
+    scope="jobs:write",
+    anonymous=True,
     query=WaitQuery,
     headers=_HEADERS,
     body={FORM: Upload},
@@ -70,6 +72,8 @@ async def submit() -> Response:
 @resource.route(
     "POST",
     "/run",
+    scope="jobs:write",
+    anonymous=True,
     query=WaitQuery,
     headers=_HEADERS,
     body={JSON: _RUN_REQUEST},

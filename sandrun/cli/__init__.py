@@ -8,9 +8,11 @@ from typing import Any
 import click
 
 from sandrun import __version__
+from sandrun.cli.backup import backup
 from sandrun.cli.env import env
 from sandrun.cli.host import doctor, install_service
 from sandrun.cli.jobs import download, logs, mcp, status, stop
+from sandrun.cli.keys import keys
 from sandrun.cli.run import run
 from sandrun.cli.serve import create_key, serve, serve_options, start_service
 from sandrun.cli.verify import verify
@@ -18,7 +20,7 @@ from sandrun.errors import SandrunError
 
 _GROUPS: dict[str, list[click.Command]] = {
     "Use a server": [run, status, logs, download, stop, verify, mcp],
-    "Be a server": [serve, doctor, install_service, env],
+    "Be a server": [serve, doctor, install_service, env, keys, backup],
 }
 
 

@@ -54,13 +54,15 @@ def start_service(config: Path | None, flags: dict[str, Any]) -> None:
     sys.exit(supervisor.serve(settings))
 
 
-def settings_for_root(config: Path | None, flags: dict[str, Any]) -> "Settings":
+def settings_for_root(
+    config: Path | None, flags: dict[str, Any], work: str = "making sandboxes"
+) -> "Settings":
     """Raises SetupError unless this process can go on to make sandboxes."""
     from sandrun.config import load_settings
 
     settings = load_settings(config, os.environ, flags)
     if os.geteuid() != 0:
-        raise SetupError("making sandboxes takes root; run the same command with sudo")
+        raise SetupError(f"{work} takes root; run the same command with sudo")
     try:
         importlib.import_module("pyseccomp")
     except RuntimeError as error:  # how pyseccomp says that its library is missing

@@ -11,7 +11,6 @@ from sandrun.environments.provider import Site
 from sandrun.jobs.job import Job
 from sandrun.jobs.logs import LogWriter
 from sandrun.jobs.quota import Quota
-from sandrun.jobs.store import Store
 from sandrun.network.guard import Guard
 from sandrun.network.proxy import Proxy
 from sandrun.sandbox.plan import Ending, Limits, Plan, Stream
@@ -35,7 +34,6 @@ class Means:
     settings: Settings
     supply: Supply
     guard: Guard
-    store: Store
     quota: Quota
     clock: Clock
 
@@ -49,7 +47,7 @@ class Execution:
         self.job = job
         self.record = job.record
         self.site = site
-        self.spool = means.store.spool
+        self.spool = job.store.spool
         self.last_ending: Ending | None = None
         self._means = means
         self._logs = logs
@@ -82,7 +80,7 @@ class Execution:
         self.record.started_at = self._means.clock.now()
         self.record.environment_digest = self.site.digest
         self.record.cgroup_version = sandbox.cgroup_version
-        self._means.store.start(self.record)
+        self.job.store.start(self.record)
         self.job.notify()
 
     def log(self, stream: Stream, data: bytes) -> None:

@@ -8,13 +8,14 @@ import trio
 
 from sandrun.accounts.principal import Principal
 from sandrun.clock import Clock
-from sandrun.config import Settings
+from sandrun.config import MB, Settings
 from sandrun.environments.catalogue import Catalogue
 from sandrun.environments.provider import Provider
 from sandrun.errors import ConflictError, RateLimitError, SandrunError, UnavailableError
 from sandrun.jobs.allowance import Allowance
 from sandrun.jobs.record import NetworkUse, Record, new_job_id
 from sandrun.jobs.service import Jobs
+from sandrun.jobs.store import Store
 from sandrun.jobs.submission import Draft, Submission
 from sandrun.jobs.verdicts import CaseResult
 from sandrun.sandbox.stock import Stock
@@ -48,13 +49,14 @@ class Intake:
     @contextmanager
     def draft(self, principal: Principal, idempotency_key: str | None) -> Iterator[Draft]:
         """Refuses early whom `accept` would refuse. Leaves nothing of an unaccepted draft."""
-        owner, spool = principal.owner, self._jobs.store.spool
+        owner, spool = principal.owner, self._store(principal).spool
         if (refusal := self.refusal(principal)) and not self._earlier(principal, idempotency_key):
             raise refusal
-        most = self._settings.quota_concurrent_jobs + _SPARE_UPLOADS
+        most = self._jobs.quota.terms(principal).concurrent_jobs + _SPARE_UPLOADS
         if self._uploading[owner] >= most and not principal.admin:
             raise RateLimitError(f"Too many concurrent uploads ({most}/{most})", 2)
-        draft = Draft(new_job_id(), spool, self._allowances[principal.admin], self._catalogue)
+        allowance = self._allowances[not principal.anonymous]
+        draft = Draft(new_job_id(), spool, allowance, self._catalogue)
         self._uploading[owner] += 1
         try:
             yield draft
@@ -81,8 +83,8 @@ class Intake:
         quota, record = self._jobs.quota, self._record(principal, draft, job)
         builds = not principal.admin and self._provider.would_build(record.environment, job.recipe)
         if builds:
-            quota.check_builds(principal.owner)
-        self._jobs.store.add(record, job.order, idempotency_key)
+            quota.check_builds(principal)
+        self._store(principal).add(record, job.order, idempotency_key)
         draft.accepted = True
         if not principal.admin:
             quota.jobs.add(principal.owner, 1)
@@ -106,6 +108,7 @@ class Intake:
             nonce=manifest.nonce,
             limits=job.limits,
             submitted_at=self._clock.now(),
+            kept=not principal.anonymous,
             reserved_mb=compiler_mb if compiler_mb > job.limits.memory_mb else None,
             recipe=job.recipe,
             gpu_needs=job.gpu_needs,
@@ -114,24 +117,30 @@ class Intake:
         )
 
     def _earlier(self, principal: Principal, key: str | None) -> Record | None:
-        return None if key is None else self._jobs.store.find(principal.owner, key)
+        return None if key is None else self._store(principal).find(principal.owner, key)
 
-    def check_health(self) -> None:
-        """Raises UnavailableError if nobody's job could be run now."""
+    def _store(self, principal: Principal) -> Store:
+        return self._jobs.stores.fleeting if principal.anonymous else self._jobs.stores.kept
+
+    def check_health(self, store: Store | None = None) -> None:
+        """Raises UnavailableError if no anonymous job, or none for `store`, could be run now."""
         if self._jobs.draining:
             raise UnavailableError("the service is shutting down")
         if self._stock.fault:
             raise UnavailableError("sandboxes can't be made; the service's log has the cause")
-        self._jobs.store.spool.check_room()
+        (store or self._jobs.stores.fleeting).spool.check_room()
 
     def refusal(self, principal: Principal) -> SandrunError | None:
         """Why this caller's next job would be refused."""
         try:
-            self.check_health()
+            self.check_health(self._store(principal))
         except UnavailableError as error:
             return error
         if refusal := self._jobs.quota.refusal(principal):
             return refusal
+        most_mb, used = self._settings.owner_stored_mb, self._jobs.stores.kept.bytes_of
+        if used[principal.owner] >= most_mb * MB and not principal.admin:
+            return RateLimitError(f"Kept jobs fill the quota of {most_mb} MB; delete some", 3600)
         if self._jobs.waiting >= self._settings.queue_length:
             return UnavailableError(f"the queue is full ({self._settings.queue_length} jobs wait)")
         return None

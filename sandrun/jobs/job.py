@@ -4,13 +4,15 @@ import trio
 
 from sandrun.jobs.queue import Ticket
 from sandrun.jobs.record import Record
+from sandrun.jobs.store import Store
 from sandrun.sandbox.plan import Termination
 from sandrun.sandbox.sandbox import Sandbox
 
 
 class Job:
-    def __init__(self, record: Record) -> None:
+    def __init__(self, record: Record, store: Store) -> None:
         self.record = record
+        self.store = store
         self.ticket: Ticket | None = None
         """From when the job has all else that it needs."""
 

@@ -1,8 +1,6 @@
 """The worker's Ed25519 key. Its public half, in base64, is the worker's id."""
 
 import base64
-import os
-import tempfile
 from pathlib import Path
 
 from cryptography.exceptions import UnsupportedAlgorithm
@@ -10,6 +8,7 @@ from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from sandrun.errors import SetupError
+from sandrun.storage.private import write_once
 
 
 class WorkerKey:
@@ -40,11 +39,7 @@ def generate_key(path: Path) -> WorkerKey:
         serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
     )
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.NamedTemporaryFile(dir=path.parent, buffering=0) as file:  # mode 0600
-            file.write(pem)
-            os.fsync(file.fileno())
-            os.link(file.name, path)
+        write_once(path, pem)
     except FileExistsError:
         raise SetupError(f"{path} exists; move it away first if you want a new identity") from None
     except OSError as error:

@@ -23,13 +23,14 @@ class Metrics:
     def __init__(self, jobs: Jobs, workers: int, languages: Container[str]) -> None:
         self._languages = languages
         self._registry = CollectorRegistry()
-        spool = jobs.store.spool
+        spool, kept = jobs.stores.fleeting.spool, jobs.stores.kept.spool
         for name, meaning, read in (
             ("jobs_waiting", "Jobs that wait for packages or their turn", lambda: jobs.waiting),
             ("jobs_running", "Jobs that run", lambda: jobs.queue.serving),
             ("workers", "Jobs that may run at once", lambda: workers),
             ("stored_bytes", "Inputs, logs and outputs in RAM", lambda: spool.used),
             ("store_capacity_bytes", "Stored bytes at which jobs get 503", lambda: spool.capacity),
+            ("kept_bytes", "The same of jobs with a credential, on disk", lambda: kept.used),
         ):
             Gauge(f"sandrun_{name}", meaning, registry=self._registry).set_function(read)
         self._ended = self._counter("jobs", "Jobs that ended", "status", "termination", "language")

@@ -10,15 +10,13 @@ from sandrun.errors import SandboxError
 from sandrun.jobs.job import Job
 from sandrun.jobs.quota import Quota
 from sandrun.jobs.record import Record
-from sandrun.storage.spool import Spool
 
 
 class Provisioner:
-    def __init__(self, provider: Provider, gpus: GpuPool, quota: Quota, spool: Spool) -> None:
+    def __init__(self, provider: Provider, gpus: GpuPool, quota: Quota) -> None:
         self._provider = provider
         self._gpus = gpus
         self._quota = quota
-        self._spool = spool
 
     def _plain_site(self, record: Record) -> Site | None:
         plain = record.recipe is None and record.gpu_needs is None
@@ -60,5 +58,5 @@ class Provisioner:
                 self._quota.cpu.add(record.owner, seconds)
 
         return Requester(
-            record.owner, on_progress, on_cpu, lambda: self._spool.open(record.id, "inputs")
+            record.owner, on_progress, on_cpu, lambda: job.store.spool.open(record.id, "inputs")
         )

@@ -1,8 +1,10 @@
-"""The quotas of an address: CPU time per minute, jobs at once, and jobs and builds per hour."""
+"""The quotas of an owner: CPU time per minute, jobs at once, and jobs and builds per hour."""
 
 import math
 from collections import Counter, deque
 from contextlib import suppress
+
+from msgspec import Struct
 
 from sandrun.accounts.principal import Principal
 from sandrun.clock import Clock
@@ -67,6 +69,17 @@ class Window:
         self._database.change(delete, self._meter, self._slide())
 
 
+class Terms(Struct, frozen=True):
+    cpu_seconds_per_minute: float
+    concurrent_jobs: int
+    jobs_per_hour: int
+    builds_per_hour: int
+
+    @classmethod
+    def of(cls, settings: Settings, prefix: str) -> "Terms":
+        return cls(*(getattr(settings, f"{prefix}_{field}") for field in cls.__struct_fields__))
+
+
 class Quota:
     def __init__(self, settings: Settings, database: Database, clock: Clock) -> None:
         self.cpu = Window(database, clock, "cpu_seconds", 60)
@@ -75,21 +88,26 @@ class Quota:
         self.active: Counter[str] = Counter()
         """Jobs that are queued or running."""
 
-        self._settings = settings
+        self._of_addresses = Terms.of(settings, "quota")
+        self._of_owners = Terms.of(settings, "owner")
+
+    def terms(self, principal: Principal) -> Terms:
+        """They don't bind an admin."""
+        return self._of_addresses if principal.anonymous else self._of_owners
 
     def refusal(self, principal: Principal) -> RateLimitError | None:
         """Why the caller may not submit now. Of several reasons, the one that lasts longest."""
         if principal.admin:
             return None
-        owner, settings = principal.owner, self._settings
+        owner, terms = principal.owner, self.terms(principal)
         refusals = []
-        if (used := self.cpu.total(owner)) >= (most := settings.quota_cpu_seconds_per_minute):
+        if (used := self.cpu.total(owner)) >= (most := terms.cpu_seconds_per_minute):
             reason = f"CPU quota exhausted ({used:.1f}/{most:.1f} seconds used)"
             refusals.append((self.cpu.seconds_until_below(owner, most), reason))
-        if (used := self.jobs.total(owner)) >= (most := settings.quota_jobs_per_hour):
+        if (used := self.jobs.total(owner)) >= (most := terms.jobs_per_hour):
             reason = f"Hourly job quota exhausted ({used:.0f}/{most} jobs in the last hour)"
             refusals.append((self.jobs.seconds_until_below(owner, most), reason))
-        if (used := self.active[owner]) >= (most := settings.quota_concurrent_jobs):
+        if (used := self.active[owner]) >= (most := terms.concurrent_jobs):
             reason = f"Too many concurrent jobs ({used}/{most} queued or running)"
             refusals.append((_BUSY_RETRY_SECONDS, reason))
         if not refusals:
@@ -97,9 +115,10 @@ class Quota:
         seconds, reason = max(refusals)
         return RateLimitError(reason, seconds)
 
-    def check_builds(self, owner: str) -> None:
+    def check_builds(self, principal: Principal) -> None:
         """Raises RateLimitError if the owner may not have packages installed now."""
-        if (used := self.builds.total(owner)) >= (most := self._settings.quota_builds_per_hour):
+        owner = principal.owner
+        if (used := self.builds.total(owner)) >= (most := self.terms(principal).builds_per_hour):
             raise RateLimitError(
                 f"Hourly build quota exhausted ({used:.0f}/{most} installations in the last hour)",
                 self.builds.seconds_until_below(owner, most),

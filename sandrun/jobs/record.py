@@ -80,6 +80,9 @@ class Record(Struct, kw_only=True, omit_defaults=True):
     nonce: str | None
     limits: Limits
     submitted_at: float
+    kept: bool = False
+    """Whether it has an account for its owner, and so lies in the state directory."""
+
     reserved_mb: int | None = None
     """Where it is more than the job's own limit."""
 

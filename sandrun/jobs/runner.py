@@ -25,10 +25,10 @@ class Runner:
 
     async def run(self, job: Job, site: Site) -> Result:
         """Whatever goes wrong, there is a result."""
-        with LogWriter(self._means.store.spool, job.record.id) as logs:
+        with LogWriter(job.store.spool, job.record.id) as logs:
             execution = Execution(self._means, job, site, logs)
             try:
-                result = await self._run(execution, self._means.store.order(job.record.id))
+                result = await self._run(execution, job.store.order(job.record.id))
             except NeverStartedError:
                 result = Result(Ending(job.stopped_for or "cancelled"))
             except BuildError as error:

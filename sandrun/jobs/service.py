@@ -7,6 +7,7 @@ from contextlib import AsyncExitStack
 import trio
 from msgspec.structs import replace
 
+from sandrun.accounts.principal import Principal
 from sandrun.clock import Clock
 from sandrun.errors import BuildError, ConflictError, UnavailableError
 from sandrun.jobs import receipt
@@ -21,7 +22,7 @@ from sandrun.jobs.quota import Quota
 from sandrun.jobs.record import Record
 from sandrun.jobs.result import Result, explain
 from sandrun.jobs.runner import Runner
-from sandrun.jobs.store import Store
+from sandrun.jobs.store import Stores, no_such_job
 from sandrun.sandbox.plan import Ending, Stream
 
 _RETRY_SECONDS = 1
@@ -33,7 +34,8 @@ class Jobs:
     def __init__(
         self,
         nursery: trio.Nursery,
-        store: Store,
+        stores: Stores,
+        expiry: Expiry,
         quota: Quota,
         queue: FairQueue,
         provisioner: Provisioner,
@@ -42,10 +44,10 @@ class Jobs:
         clock: Clock,
     ) -> None:
         self.worker_id = key.worker_id
-        self.store = store
+        self.stores = stores
         self.quota = quota
         self.queue = queue
-        self.expiry = Expiry(store, quota, clock)
+        self.expiry = expiry
         self.draining = False
         self.uses: Counter[str] = Counter()
         """Jobs started in each environment, since the service did."""
@@ -63,11 +65,11 @@ class Jobs:
     async def resume(self) -> None:
         """Takes up what the last process left."""
         self._nursery.start_soon(self.expiry.run)
-        for record in self.store.unfinished():
+        for record in [*self.stores.fleeting.unfinished(), *self.stores.kept.unfinished()]:
             if record.status == "queued":
                 self.enqueue(record)
             else:
-                self.store.spool.remove(record.id, "outputs")
+                self.stores.of(record).spool.remove(record.id, "outputs")
                 await self._finish(record, Result(Ending("interrupted")))
 
     @property
@@ -76,7 +78,7 @@ class Jobs:
         return len(self._live) - self.queue.serving
 
     def enqueue(self, record: Record) -> None:
-        job = self._live[record.id] = Job(record)
+        job = self._live[record.id] = Job(record, self.stores.of(record))
         self.quota.active[record.owner] += 1
         if self._provisioner.needs_nothing(record):
             self._join_queue(job)
@@ -122,14 +124,15 @@ class Jobs:
             error=result.error or explain(result.ending, record.limits),
             worker_id=self.worker_id,
         )
-        streams = result.streams or stored_digests(self.store.spool, record.id)
+        store = self.stores.of(record)
+        streams = result.streams or stored_digests(store.spool, record.id)
         envelope = receipt.sign(self._key, record, result.outputs, streams)
         record.signature = envelope.signatures[0].sig
-        self.store.spool.remove(record.id, "inputs")
+        store.spool.remove(record.id, "inputs")
         while True:
             try:
                 expires_at = self.expiry.deadline_for(record)
-                self.store.finish(record, result.outputs, envelope, expires_at)
+                store.finish(record, result.outputs, envelope, expires_at)
                 break
             except UnavailableError:  # expiry will make room
                 await trio.sleep(_RETRY_SECONDS)
@@ -137,9 +140,15 @@ class Jobs:
             observer(record)
         return record
 
+    def check_access(self, principal: Principal, job_id: str) -> None:
+        """Another owner's job looks like none at all. For an anonymous one, its id will do."""
+        owner = self.stores.kept.owner_of(job_id)
+        if owner is not None and not principal.may_see(owner):
+            raise no_such_job()
+
     def get(self, job_id: str) -> Record:
         job = self._live.get(job_id)
-        return self.store.get(job_id) if job is None else job.record
+        return self.stores.get(job_id) if job is None else job.record
 
     def get_ended(self, job_id: str) -> Record:
         record = self.get(job_id)
@@ -160,14 +169,15 @@ class Jobs:
         """Returns the record when the job has ended, or as it is after `seconds`."""
         job = self._live.get(job_id)
         if job is None:
-            return self.store.get(job_id)
+            return self.stores.get(job_id)
         if seconds:
             with trio.move_on_after(seconds):
                 await job.over.wait()
         return job.record
 
     def follow(self, job_id: str, only: Stream | None = None) -> Follower:
-        return Follower(self.get(job_id), self._live.get(job_id), self.store.spool, only)
+        record = self.get(job_id)
+        return Follower(record, self._live.get(job_id), self.stores.of(record).spool, only)
 
     async def stop(self, job_id: str) -> Record:
         """Returns its last state."""
@@ -179,7 +189,7 @@ class Jobs:
         """Stops the job and erases it, even if the caller is cancelled. Returns its last state."""
         with trio.CancelScope(shield=True):
             record = await self.stop(job_id)
-            self.store.erase(job_id)
+            self.stores.of(record).erase(job_id)
         return record
 
     async def drain(self, seconds: float) -> None:

@@ -1,6 +1,8 @@
 """The jobs' records in the database. A change of state is one transaction."""
 
+from collections import Counter
 from collections.abc import Iterable
+from dataclasses import dataclass
 
 import msgspec
 
@@ -23,12 +25,20 @@ def _output(row: tuple[str, int, int, int, str]) -> Output:
     return Output(path, start, size, bool(executable), sha256)
 
 
+def no_such_job() -> NotFoundError:
+    causes = "The id is wrong, the job has expired, or it belongs to someone else."
+    return NotFoundError("Job not found", details=causes)
+
+
 class Store:
     def __init__(self, database: Database, spool: Spool) -> None:
         self.spool = spool
         self._database = database
         # What a crash left of uploads that were never accepted.
         spool.keep_only({job_id for (job_id,) in database.query("SELECT id FROM jobs")})
+        totals = "SELECT owner, sum(stored_bytes) FROM jobs GROUP BY owner"
+        self.bytes_of = +Counter(dict(database.query(totals)))
+        """What each owner's ended jobs take."""
 
     def add(self, record: Record, order: Order, idempotency_key: str | None) -> None:
         self._database.change(
@@ -47,24 +57,47 @@ class Store:
     def finish(
         self, record: Record, outputs: Iterable[Output], receipt: Envelope, expires_at: float
     ) -> None:
+        stored, signed = _encode(record), _encode(receipt)
+        size = self.spool.size_of(record.id) + len(stored) + len(signed)
         with self._database.transaction():
             self._database.change(
-                "UPDATE jobs SET record = ?, plan = NULL, receipt = ?, expires_at = ? WHERE id = ?",
-                *(_encode(record), _encode(receipt), expires_at, record.id),
+                "UPDATE jobs SET record = ?, plan = NULL, receipt = ?, expires_at = ?, "
+                "stored_bytes = ? WHERE id = ?",
+                *(stored, signed, expires_at, size, record.id),
             )
             self._database.change_many(
                 "INSERT INTO outputs VALUES (?, ?, ?, ?, ?, ?, 0)",
                 ((record.id, o.path, o.start, o.size, o.executable, o.sha256) for o in outputs),
             )
+        self.bytes_of[record.owner] += size
 
     def erase(self, job_id: str) -> None:
-        self.spool.remove(job_id)  # first, so that a full filesystem has room for the change
-        self._database.change("DELETE FROM jobs WHERE id = ?", job_id)
+        with self._database.transaction():  # whose lock keeps a backup from seeing half a job
+            rows = self._database.query("SELECT owner, stored_bytes FROM jobs WHERE id = ?", job_id)
+            self.spool.remove(job_id)  # first, so that a full filesystem has room for the change
+            self._database.change("DELETE FROM jobs WHERE id = ?", job_id)
+        for owner, size in rows:
+            self.bytes_of[owner] -= size
+            if not self.bytes_of[owner]:
+                del self.bytes_of[owner]
+
+    def owner_of(self, job_id: str) -> str | None:
+        rows = self._database.query("SELECT owner FROM jobs WHERE id = ?", job_id)
+        return rows[0][0] if rows else None
+
+    def page(self, owner: str | None, before: int | None, limit: int) -> list[tuple[int, Record]]:
+        """Of one owner or of all, the newest first, each with the `before` that follows it."""
+        whose = "? IS NULL" if owner is None else "owner = ?"
+        select = (
+            f"SELECT rowid, record FROM jobs WHERE {whose} AND rowid < ? ORDER BY 1 DESC LIMIT ?"
+        )
+        rows = self._database.query(select, owner, before or 2**63 - 1, limit)
+        return [(number, _record(stored)) for number, stored in rows]
 
     def _column(self, column: str, job_id: str) -> bytes:
         rows = self._database.query(f"SELECT {column} FROM jobs WHERE id = ?", job_id)
         if not rows:
-            raise NotFoundError("Job not found", details="The id is wrong, or the job has expired.")
+            raise no_such_job()
         value: bytes = rows[0][0]
         return value
 
@@ -115,3 +148,20 @@ class Store:
             "SELECT id, expires_at FROM jobs WHERE expires_at NOT NULL ORDER BY expires_at LIMIT 1"
         )
         return rows[0] if rows else None
+
+
+@dataclass(frozen=True)
+class Stores:
+    fleeting: Store
+    """In RAM, for anonymous jobs."""
+
+    kept: Store
+
+    def of(self, record: Record) -> Store:
+        return self.kept if record.kept else self.fleeting
+
+    def get(self, job_id: str) -> Record:
+        try:
+            return self.fleeting.get(job_id)
+        except NotFoundError:
+            return self.kept.get(job_id)

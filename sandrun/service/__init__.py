@@ -1,7 +1,7 @@
 """Start-up and shutdown.
 
 supervisor   the root process: prepares the host, forks the API process, then is the launcher
-directories  finds and locks the runtime directory, and opens that of the images
+directories  finds and locks the runtime and state directories
 confinement  takes root away from the API process
 groundwork   what it takes to run anything: sandboxes that have passed the `trial`, and packages
 assembly     builds the services on that
@@ -9,5 +9,6 @@ server       the API process, which serves them through its `listener`
 prebuild     takes the server's place for `sandrun env build`
 journal      the service's own log
 notices      what systemd is told; `unit` writes its files, with the settings' `handbook`
+state        opens the state for a command, such as `backup`
 doctor       checks a host
 """

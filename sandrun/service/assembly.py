@@ -1,16 +1,19 @@
 """Builds each service once, and hands it to those that need it."""
 
 import shutil
+import time
 from pathlib import Path
 
 import trio
 
-from sandrun.accounts.principal import Identifier
+from sandrun.accounts.credentials import Accounts
+from sandrun.accounts.vault import Vault
 from sandrun.api.context import Services
 from sandrun.config import MB
 from sandrun.environments.gpu_pool import GpuPool
 from sandrun.environments.versions import Versions
 from sandrun.jobs.execution import Means
+from sandrun.jobs.expiry import Expiry
 from sandrun.jobs.intake import Intake
 from sandrun.jobs.key import WorkerKey
 from sandrun.jobs.metrics import Metrics
@@ -19,8 +22,9 @@ from sandrun.jobs.queue import FairQueue, least_use_first
 from sandrun.jobs.quota import Quota
 from sandrun.jobs.runner import Runner
 from sandrun.jobs.service import Jobs
-from sandrun.jobs.store import Store
+from sandrun.jobs.store import Store, Stores
 from sandrun.network.guard import Guard
+from sandrun.service.directories import SPOOL, STATE_FILE, Places
 from sandrun.service.groundwork import Groundwork
 from sandrun.service.supervisor import Inheritance
 from sandrun.storage.database import Database
@@ -28,7 +32,12 @@ from sandrun.storage.spool import Spool
 
 
 async def build_services(
-    nursery: trio.Nursery, given: Inheritance, ground: Groundwork, directory: Path, key: WorkerKey
+    nursery: trio.Nursery,
+    given: Inheritance,
+    ground: Groundwork,
+    places: Places,
+    key: WorkerKey,
+    vault: Vault,
 ) -> Services:
     settings, catalogue = given.settings, given.catalogue
     clock, supply, provider = ground.clock, ground.supply, ground.provider
@@ -36,22 +45,25 @@ async def build_services(
     nursery.start_soon(provider.cache.keep_tidy)
 
     # A quarter of the memory is for stored jobs, and the rest for running ones to reserve.
-    room = min(given.memory // 4, shutil.disk_usage(directory).total // 2)
-    (files := directory / "spool").mkdir(exist_ok=True)
-    spool = Spool(files, settings.runtime_mb * MB if settings.runtime_mb else room)
-    database = Database(directory / "jobs.sqlite")
-    store, quota = Store(database, spool), Quota(settings, database, clock)
+    fleeting = Database(places.runtime / "jobs.sqlite")
+    state = Database(places.data / STATE_FILE, shared=True)
+    stores = Stores(
+        Store(fleeting, _spool(places.runtime, settings.runtime_mb, given.memory // 4)),
+        Store(state, _spool(places.data, settings.state_mb)),
+    )
+    quota = Quota(settings, fleeting, clock)
     budget_mb = given.memory * 3 // 4 // MB
     queue = FairQueue(settings.worker_count, budget_mb, least_use_first(quota.cpu.total))
 
-    provisioner = Provisioner(provider, GpuPool(catalogue.gpus), quota, spool)
-    means = Means(settings, supply, Guard(settings.network_private_allow), store, quota, clock)
-    jobs = Jobs(nursery, store, quota, queue, provisioner, Runner(means, catalogue), key, clock)
+    provisioner = Provisioner(provider, GpuPool(catalogue.gpus), quota)
+    means = Means(settings, supply, Guard(settings.network_private_allow), quota, clock)
+    expiry, runner = Expiry(stores, quota, clock, settings.retention_days), Runner(means, catalogue)
+    jobs = Jobs(nursery, stores, expiry, quota, queue, provisioner, runner, key, clock)
     metrics = Metrics(jobs, settings.worker_count, catalogue.spellings)
     await jobs.resume()
     return Services(
         settings,
-        Identifier(settings),
+        Accounts(settings, state, vault, time.time),  # others' expiries go by the wall clock
         catalogue,
         provider.cache,
         Versions(supply, catalogue.toolchains),
@@ -59,3 +71,9 @@ async def build_services(
         jobs,
         metrics,
     )
+
+
+def _spool(directory: Path, set_mb: int | None, most: int = 2**63) -> Spool:
+    (files := directory / SPOOL).mkdir(exist_ok=True)
+    room = min(most, shutil.disk_usage(directory).total // 2)
+    return Spool(files, set_mb * MB if set_mb else room)

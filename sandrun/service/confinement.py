@@ -15,6 +15,13 @@ from sandrun.sandbox import kernel
 
 
 def confine(uid: int, writable: list[Path], launcher_pid: int) -> None:
+    give_up_root(uid, writable)
+    prctl.set_pdeathsig(signal.SIGKILL)  # last, because a change of uid clears it
+    if os.getppid() != launcher_pid:
+        os._exit(1)
+
+
+def give_up_root(uid: int, writable: list[Path]) -> None:
     _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))  # a dump would put jobs and the key on a disk
@@ -30,9 +37,6 @@ def confine(uid: int, writable: list[Path], launcher_pid: int) -> None:
         capabilities.limit()
     prctl.set_no_new_privs(1)
     prctl.set_dumpable(0)
-    prctl.set_pdeathsig(signal.SIGKILL)  # last, because a change of uid clears it
-    if os.getppid() != launcher_pid:
-        os._exit(1)
 
 
 def _is_open(directory: Path) -> bool:

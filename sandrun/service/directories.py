@@ -9,6 +9,7 @@ import logging
 import os
 import time
 from pathlib import Path
+from typing import NamedTuple
 
 import psutil
 
@@ -17,7 +18,16 @@ from sandrun.errors import SetupError
 
 log = logging.getLogger(__name__)
 
+STATE_FILE = "state.sqlite"
+SPOOL = "spool"
 _LOCK_SECONDS = 5
+
+
+class Places(NamedTuple):
+    """Where the API process may write."""
+
+    runtime: Path
+    data: Path
 
 
 def is_in_memory(path: Path) -> bool:
@@ -46,22 +56,48 @@ def choose_runtime_directory(settings: Settings) -> Path:
 
 def claim_runtime_directory(path: Path, uid: int) -> tuple[Path, int]:
     """Returns the API process's part of it, and the descriptor that holds the lock."""
+    directory = _open_own(path, "runtime")
+    _lock(directory, path)
+    return _hand_over(path / "jobs", uid), directory
+
+
+def claim_state_directory(settings: Settings) -> tuple[Path, int]:
+    """Likewise."""
+    data = data_directory(settings)
+    directory = _open_own(data.parent, "state")
+    _lock(directory, data.parent)
+    return data, directory
+
+
+def data_directory(settings: Settings) -> Path:
+    """The API process's part of the state directory, which other commands may use meanwhile."""
+    path = Path(settings.state_dir).resolve()
+    os.close(_open_own(path, "state"))
+    return _hand_over(path / "data", settings.first_uid)
+
+
+def _open_own(path: Path, kind: str) -> int:
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         path.mkdir(0o755, exist_ok=True)
         directory = os.open(path, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW)
-        status = os.fstat(directory)
-        if status.st_uid != 0 or status.st_mode & 0o002:  # anyone may make a name in /dev/shm
-            raise SetupError(f"the runtime directory {path} must be root's, and closed to others")
-        _lock(directory, path)
-        jobs = path / "jobs"
-        jobs.mkdir(0o700, exist_ok=True)
-        if jobs.lstat().st_uid not in (0, uid):
-            raise SetupError(f"{jobs} was made with another first_uid; restore that, or remove it")
-        os.chown(jobs, uid, uid, follow_symlinks=False)
     except OSError as error:
-        raise SetupError(f"cannot use the runtime directory {path}: {error.strerror}") from None
-    return jobs, directory
+        raise SetupError(f"cannot use {path}: {error.strerror}; check {kind}_dir") from None
+    status = os.fstat(directory)
+    if status.st_uid != 0 or status.st_mode & 0o002:  # anyone may make a name in /dev/shm
+        raise SetupError(f"the {kind} directory {path} must be root's, and closed to others")
+    return directory
+
+
+def _hand_over(path: Path, uid: int) -> Path:
+    try:
+        path.mkdir(0o700, exist_ok=True)
+        if (owner := path.lstat().st_uid) not in (0, uid):
+            raise SetupError(f"{path} was made with another first_uid, {owner}; restore that")
+        os.chown(path, uid, uid, follow_symlinks=False)
+    except OSError as error:
+        raise SetupError(f"cannot use {path}: {error.strerror}") from None
+    return path
 
 
 def open_images_directory(settings: Settings) -> tuple[Path, int]:

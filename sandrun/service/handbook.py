@@ -19,13 +19,13 @@ class _Setting(NamedTuple):
     default: object
     meaning: str = ""
     section: str | None = None
-    unset: str = ""
+    unset: str = "none"
 
 
 def _settings() -> Iterator[_Setting]:
     defaults = Settings()
     for key, kind in get_type_hints(Settings, include_extras=True).items():
-        last: Meta = kind.__metadata__[-1]
+        last: Meta = getattr(kind, "__metadata__", [Meta()])[-1]
         yield _Setting(key, getattr(defaults, key), last.description or "", **last.extra or {})
 
 
@@ -48,6 +48,7 @@ def table() -> str:
         if section:
             rows.append(f"| **{section}** | | |")
         text = ",".join(default) if isinstance(default, tuple) else default
+        text = json.dumps(text) if isinstance(text, bool) else text
         shown = unset if text in (None, "") else f"`{text}`"
         rows.append(f"| `{key}` | {shown} | {meaning} |".replace("|  |", "| |"))
     return "\n".join(rows) + "\n"

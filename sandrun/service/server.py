@@ -5,17 +5,18 @@ import logging
 import os
 import signal
 from functools import partial
-from pathlib import Path
 
 import trio
 
 from sandrun import __version__
+from sandrun.accounts.vault import Vault
 from sandrun.api.app import create_app
 from sandrun.environments.packages.indexes import read_sources
 from sandrun.jobs.key import WorkerKey, generate_key, load_key
 from sandrun.sandbox.client import LauncherClient
 from sandrun.service.assembly import build_services
 from sandrun.service.confinement import confine
+from sandrun.service.directories import Places
 from sandrun.service.groundwork import IndexSources, lay_groundwork, run_loop
 from sandrun.service.listener import Listener
 from sandrun.service.notices import heartbeat_seconds
@@ -26,25 +27,31 @@ log = logging.getLogger(__name__)
 _FAREWELL_SECONDS = 2
 
 
-def run_server(given: Inheritance, directory: Path) -> None:
-    """Begins as root, for the key, the port and the indexes' credentials. Raises SetupError."""
+def run_server(given: Inheritance, places: Places) -> None:
+    """Begins as root, for the keys, the port and the indexes' credentials. Raises SetupError."""
     settings = given.settings
     first_start = settings.worker_key is None and not settings.key_path.exists()
     key = generate_key(settings.key_path) if first_start else load_key(settings.key_path)
+    vault = Vault(settings.secret_path)
     listener = Listener(settings)
     sources = read_sources(os.environ)
-    confine(settings.first_uid, [directory], given.launcher_pid)
-    run_loop(partial(_serve, given, directory, sources, key, listener))
+    confine(settings.first_uid, list(places), given.launcher_pid)
+    run_loop(partial(_serve, given, places, sources, key, vault, listener))
 
 
 async def _serve(
-    given: Inheritance, directory: Path, sources: IndexSources, key: WorkerKey, listener: Listener
+    given: Inheritance,
+    places: Places,
+    sources: IndexSources,
+    key: WorkerKey,
+    vault: Vault,
+    listener: Listener,
 ) -> None:
     with trio.open_signal_receiver(signal.SIGTERM) as signals:
         signal.pthread_sigmask(signal.SIG_SETMASK, [])
         async with trio.open_nursery() as nursery:
             ground = await lay_groundwork(nursery, given, sources)
-            services = await build_services(nursery, given, ground, directory, key)
+            services = await build_services(nursery, given, ground, places, key, vault)
             await nursery.start(listener.serve, create_app(services))
             gc.freeze()  # a full collection would otherwise pause for all that was imported
             await ground.launcher.report("ready")

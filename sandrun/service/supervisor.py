@@ -21,8 +21,10 @@ from sandrun.sandbox.launcher import Launcher
 from sandrun.sandbox.plan import Limits
 from sandrun.sandbox.slot import Slot
 from sandrun.service.directories import (
+    Places,
     choose_runtime_directory,
     claim_runtime_directory,
+    claim_state_directory,
     open_images_directory,
 )
 from sandrun.service.journal import start_journal
@@ -51,13 +53,14 @@ def serve(settings: Settings) -> int:
     catalogue = Catalogue(settings)
     place = choose_runtime_directory(settings)
     directory, lock = claim_runtime_directory(place, settings.first_uid)
+    data, state_lock = claim_state_directory(settings)
 
     def child(given: Inheritance) -> None:
         from sandrun.service.server import run_server  # here, so that the root process stays small
 
-        run_server(given, directory)
+        run_server(given, Places(directory, data))
 
-    return _supervise(settings, catalogue, child, lock)
+    return _supervise(settings, catalogue, child, lock, state_lock)
 
 
 def run_errand(settings: Settings, child: Callable[[Inheritance], None]) -> int:

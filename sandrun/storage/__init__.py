@@ -1,1 +1,6 @@
-"""Where data is kept: `database` for records, `spool` for uploads, logs and outputs."""
+"""Where data is kept.
+
+database  records; a `table` maps its rows to structs
+spool     uploads, logs and outputs
+private   files that hold a secret
+"""

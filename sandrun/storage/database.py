@@ -5,7 +5,7 @@ A released script never changes: a store of any release must open in every later
 
 import sqlite3
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from importlib import resources
 from pathlib import Path
 from typing import Any
@@ -23,12 +23,13 @@ def migrations() -> list[str]:
 class Database:
     """One connection, used by one thread. Its statements are short, so they aren't async."""
 
-    def __init__(self, path: Path) -> None:
-        self._connection = sqlite3.connect(path, isolation_level=None)
+    def __init__(self, path: Path, *, shared: bool = False) -> None:
+        """Other processes can open a `shared` one meanwhile."""
         try:
+            self._connection = sqlite3.connect(path, isolation_level=None)
             self._connection.executescript(
-                """
-                PRAGMA locking_mode = EXCLUSIVE;
+                f"""
+                PRAGMA locking_mode = {"NORMAL" if shared else "EXCLUSIVE"};
                 PRAGMA journal_mode = WAL;
                 PRAGMA synchronous = NORMAL;
                 PRAGMA journal_size_limit = 4194304;
@@ -69,12 +70,29 @@ class Database:
             return
         try:
             with self._connection:
-                self._connection.execute("BEGIN")
+                self._connection.execute("BEGIN IMMEDIATE")
                 yield
         except sqlite3.OperationalError as error:
+            if error.sqlite_errorcode & 0xFF == sqlite3.SQLITE_BUSY:
+                raise UnavailableError("another process holds the service's database") from error
             if error.sqlite_errorcode & 0xFF not in _OUT_OF_ROOM:
                 raise
             raise UnavailableError("the service's storage is full", retry_after=60) from error
+
+    @contextmanager
+    def durably(self) -> Iterator[None]:
+        """A transaction that outlasts a power cut too, at the price of waiting for the disk."""
+        self._connection.execute("PRAGMA synchronous = FULL")
+        try:
+            with self.transaction():
+                yield
+        finally:
+            self._connection.execute("PRAGMA synchronous = NORMAL")
+
+    def copy_to(self, path: Path) -> None:
+        """As it is at one moment. Writers don't wait for it."""
+        with closing(sqlite3.connect(path)) as copy:
+            self._connection.backup(copy)
 
     def close(self) -> None:
         self._connection.close()

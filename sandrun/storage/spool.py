@@ -15,6 +15,7 @@ from typing import Literal, Self, get_args
 from sandrun.errors import NotFoundError, UnavailableError
 
 Part = Literal["upload", "inputs", "stdout", "stderr", "order", "outputs"]
+PARTS: tuple[Part, ...] = get_args(Part)
 CHUNK = 1 << 18
 
 
@@ -33,6 +34,9 @@ class Spool:
 
     def size(self, job_id: str, part: Part) -> int:
         return self._sizes[f"{job_id}.{part}"]
+
+    def size_of(self, job_id: str) -> int:
+        return sum(self.size(job_id, part) for part in PARTS)
 
     def writer(self, job_id: str, part: Part) -> "Writer":
         return Writer(self, f"{job_id}.{part}")
@@ -61,7 +65,7 @@ class Spool:
 
     def remove(self, job_id: str, *parts: Part) -> None:
         """Removes the given parts, or else all."""
-        for part in parts or get_args(Part):
+        for part in parts or PARTS:
             self._remove(f"{job_id}.{part}")
 
     def keep_only(self, job_ids: Container[str]) -> None:

@@ -19,12 +19,19 @@ export async function request(path, options = {}) {
     throw new Refusal(0, { error: "The server can't be reached" });
   }
   if (response.ok) return response;
+  if (response.status === 401) dispatchEvent(new Event("unauthorized"));
   const fallback = { error: `The server answered ${response.status}` };
   throw new Refusal(response.status, await response.json().catch(() => fallback));
 }
 
 export async function call(path, options) {
   return (await request(path, options)).json();
+}
+
+export async function send(method, path, fields = {}) {
+  const headers = { "Content-Type": "application/json" };
+  const response = await request(path, { method, headers, body: JSON.stringify(fields) });
+  return response.status === 204 ? null : response.json();
 }
 
 /** A download that doesn't hasten the job's erasure, so that its page can be reloaded. */

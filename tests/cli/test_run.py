@@ -91,7 +91,7 @@ def test_requirements_beside_a_file_are_installed(cli, tmp_path):
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_signal_stops_the_job(cli, service, tmp_path, number):
     (tmp_path / "a.py").write_text(f"print('live')\n{gate('interrupted')}")
-    with cli.begin("run", "a.py", preexec_fn=lambda: signal.signal(number, signal.SIG_DFL)) as run:
+    with cli.begin("run", "a.py") as run:
         assert run.stdout.readline() == b"live\n"
         until(lambda: service.process_named("interrupted"))
         run.send_signal(number)

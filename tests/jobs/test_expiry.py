@@ -8,7 +8,7 @@ from sandrun.formats.manifest import Manifest
 from sandrun.jobs.expiry import Expiry
 from sandrun.jobs.quota import Quota
 from sandrun.jobs.record import Order, Output, Record
-from sandrun.jobs.store import Store
+from sandrun.jobs.store import Store, Stores
 from sandrun.sandbox.plan import Ending, Limits
 from sandrun.storage.spool import Spool
 
@@ -23,17 +23,18 @@ def store(database, tmp_path):
 
 @pytest.fixture
 async def expiry(store, database, clock, nursery):
-    running = Expiry(store, Quota(Settings(), database, clock), clock)
+    running = Expiry(Stores(store, store), Quota(Settings(), database, clock), clock, 2)
     nursery.start_soon(running.run)
     await trio.sleep(17)
     return running
 
 
-def finish(store, expiry, exit_code):
+def finish(store, expiry, exit_code, kept=False):
     texts = ("owner", "job_hash", "manifest_sha256", "entrypoint", "interpreter", "environment")
     record = Record(
         id="job", nonce=None, limits=Limits(1, 8, 1, 1), submitted_at=0, **dict.fromkeys(texts, "")
     )
+    record.kept = kept
     store.add(record, Order(Manifest(), "", None, [], (0, 0)), None)
     with store.spool.writer("job", "outputs") as bundle:
         bundle.write(b"x")
@@ -67,3 +68,8 @@ async def test_job_is_erased_a_minute_after_its_last_output_was_downloaded(
     await trio.sleep(20)
     expiry.note_download("job", OUTPUTS)  # a second download doesn't put it off
     await assert_erased_after(store, 40)
+
+
+async def test_job_of_an_owner_is_kept_for_the_retention(store, expiry, autojump_clock):
+    finish(store, expiry, 1, kept=True)
+    await assert_erased_after(store, 2 * 86_400)

@@ -3,7 +3,6 @@
 import json
 import os
 import shutil
-import socket
 import ssl
 import subprocess
 from contextlib import closing, suppress
@@ -12,7 +11,7 @@ import httpx
 import pytest
 import websocket
 
-from tests.harness import PATIENCE, ROOT, SANDRUN, Service, gate, sandrun, until
+from tests.harness import PATIENCE, ROOT, SANDRUN, Service, free_port, gate, sandrun, until
 
 
 @pytest.fixture(scope="module")
@@ -40,8 +39,7 @@ def behind_nginx(certificate, tmp_path_factory):
     folder = tmp_path_factory.mktemp("nginx")
     nginx = shutil.which("nginx", path=f"/usr/sbin:{ROOT}/.cache/nginx/usr/sbin")
     assert nginx, "this test needs nginx"
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        port = free.getsockname()[1]
+    port = free_port()
     with Service(trusted_proxies="127.0.0.1") as service:
         snippet = (ROOT / "docs/nginx.conf").read_text()
         snippet = snippet.replace("127.0.0.1:8443", service.url.removeprefix("http://"))

@@ -65,7 +65,8 @@ def test_anonymous_data_reaches_neither_a_disk_nor_the_log(start_service, tmp_pa
     own.http.get(f"/download/{job_id}", headers=ADMIN)
     assert own.api_process().io_counters().write_bytes == written
     assert list(tmp_path.iterdir()) == []
-    assert sorted(path.name for path in own.home.glob("state/**/*")) == ["images", "worker-key.pem"]
+    stored = b"".join(path.read_bytes() for path in own.home.glob("state/**/*") if path.is_file())
+    assert job_id.encode() not in stored
     own.stop()
     for secret in ("private", job_id[4:], "the-admin-token"):
         assert secret not in own.log

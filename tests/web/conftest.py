@@ -27,13 +27,13 @@ def browser():
 
 @pytest.fixture
 def page(browser):
-    """Fails the test for an uncaught error, a dialog, or a request to another host."""
+    """Fails the test for an uncaught error, an alert, or a request to another host."""
     faults = []
     with browser.new_context(viewport={"width": 1280, "height": 800}) as context:
         page = context.new_page()
         page.violations = []
         page.on("pageerror", lambda error: faults.append(error))
-        page.on("dialog", lambda dialog: (faults.append(dialog.message), dialog.dismiss()))
+        page.on("dialog", lambda box: (box.type == "confirm" or faults.append(box), box.accept()))
         page.on(
             "console",
             lambda line: "Security Policy" in line.text and page.violations.append(line.text),

@@ -7,7 +7,7 @@ import { logView } from "./log.js";
 import { outputs, preparation, usage, verdicts } from "./parts.js";
 import { receiptView } from "./receipt.js";
 
-const TONES = { queued: "busy", running: "busy", completed: "good", failed: "bad" };
+export const TONES = { queued: "busy", running: "busy", completed: "good", failed: "bad" };
 const GONE = "This job has expired, or isn't yours to see.";
 
 function sentence(job) {

@@ -3,8 +3,7 @@
 import { call } from "../api.js";
 import { badge, gauge, h, table } from "../dom.js";
 import { bytes, MB } from "../format.js";
-
-const card = (title, ...content) => h("section.card.padded", {}, h("h2", {}, title), content);
+import { card } from "../widgets.js";
 
 export async function hostPage({ signal }) {
   const [offer, about, health] = await Promise.all([

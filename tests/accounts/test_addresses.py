@@ -1,8 +1,6 @@
 import pytest
 
-from sandrun.accounts.principal import Identifier
-from sandrun.config import Settings
-from sandrun.errors import UnauthorizedError
+from sandrun.accounts.addresses import Addresses
 
 
 @pytest.mark.parametrize(
@@ -21,11 +19,4 @@ from sandrun.errors import UnauthorizedError
     ],
 )
 def test_owner(peer, forwarded_for, owner):
-    identifier = Identifier(Settings(trusted_proxies=("10.0.0.0/8",)))
-    assert identifier.identify(peer, forwarded_for, None).owner == owner
-
-
-@pytest.mark.parametrize("header", ["Bearer", "Bearer ", "Bearer None"])
-def test_no_token_is_valid_when_none_is_set(header):
-    with pytest.raises(UnauthorizedError):
-        Identifier(Settings()).identify("192.0.2.1", [], header)
+    assert Addresses(["10.0.0.0/8"]).of(peer, forwarded_for) == owner

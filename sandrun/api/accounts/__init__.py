@@ -1,0 +1,1 @@
+"""Routes: `auth` and `own` for all; `api_keys`, `users`, `providers` for admins."""
