@@ -6,13 +6,14 @@ The packages import in one direction:
     service       start-up: the root process, and the API process that it forks
     api           HTTP and WebSocket routes
     jobs          uploads, quotas, the queue, logs, outputs, signing
+    models        the catalogue, llama.cpp's processes, the gateway to them, reservations
     environments  templates, requirements, languages and GPUs
     network       the proxy of a job, and the guard on its connections
     sandbox       the launcher, fork servers and the sandboxes themselves
     client        the client of the HTTP API
     formats       manifests, trees of inputs and receipts, for the service and clients alike
 
-accounts, storage, config, clock, hosts, rates, documents and errors serve those above them.
+accounts, storage, and the single modules beside this one serve those above them.
 
 Only the names in `__all__` are an interface. All else is internal and may change.
 """

@@ -45,6 +45,7 @@ def _check_url(text: str) -> None:
 
 _CHECKS: dict[str, Callable[[str], object]] = {
     "public_url": _check_url,
+    "hf_endpoint": _check_url,
     "cors_allow_origins": _check_origin,
     "rate_limit_default": Rate.parse,
     "trusted_proxies": _check_network,
@@ -62,6 +63,7 @@ def _doc(meaning: str, *, section: str | None = None, unset: str = "none") -> Me
 Port = Annotated[int, Meta(ge=0, le=65535)]
 Uid = Annotated[int, Meta(ge=1000, le=2_100_000_000)]
 Workers = Annotated[int, Meta(ge=1, le=4096)]
+Threads = Annotated[int, Meta(ge=1, le=64)]
 ImageSize = Annotated[int, Meta(ge=16, le=1_000_000)]
 Secret = Annotated[str, Meta(min_length=16)]
 Days = Annotated[float, Meta(gt=0, le=36_500)]
@@ -217,8 +219,38 @@ class Settings(Struct, frozen=True, kw_only=True):
     ] = ()
     network_mb: Annotated[Count, _doc("Traffic of one job")] = 100
     gpu_access: Annotated[
-        Literal["everyone", "authenticated", "nobody"], _doc("Or `authenticated`, or `nobody`")
+        Literal["everyone", "authenticated", "nobody"],
+        _doc("Whose jobs get GPUs: or `authenticated`, or `nobody`"),
     ] = "everyone"
+
+    llama_server: Annotated[
+        Text | None,
+        _doc(
+            "A `llama-server` program, such as a build for your GPU",
+            section="Models",
+            unset="the one of the `models` extra",
+        ),
+    ] = None
+    model_memory_mb: Annotated[
+        Count | None,
+        _doc(
+            "For all loaded models. Jobs can't reserve what they take",
+            unset="two thirds of the memory",
+        ),
+    ] = None
+    model_threads: Annotated[
+        Threads | None, _doc("For each model", unset="the physical cores, 64 at most")
+    ] = None
+    model_idle_seconds: Annotated[
+        Seconds, _doc("How long a model that wasn't started by hand stays loaded")
+    ] = 600
+    model_load_seconds: Annotated[Seconds, _doc("How long a model may take to load")] = 600
+    hf_endpoint: Annotated[
+        Text | None, _doc("The hub that models come from", unset="`HF_ENDPOINT`, or Hugging Face")
+    ] = None
+    hf_token: Annotated[
+        Text | None, _doc("For gated and private repositories", unset="`HF_TOKEN`")
+    ] = None
 
     def __post_init__(self) -> None:
         if self.keyfile and not self.certfile:
@@ -236,6 +268,9 @@ class Settings(Struct, frozen=True, kw_only=True):
     @property
     def key_path(self) -> Path:
         return Path(self.worker_key) if self.worker_key else Path(self.state_dir, "worker-key.pem")
+
+    def model_budget_mb(self, memory: int) -> int:
+        return self.model_memory_mb or memory * 2 // 3 // MB
 
     @property
     def secret_path(self) -> Path:

@@ -17,6 +17,7 @@ class SandrunError(Exception):
         reason: str | None = None,
         retry_after: int | None = None,
         field: str | None = None,
+        code: str | None = None,
     ) -> None:
         super().__init__(message)
         self.message = message
@@ -24,6 +25,7 @@ class SandrunError(Exception):
         self.reason = reason
         self.retry_after = retry_after
         self.field = field
+        self.code = code
 
     def __str__(self) -> str:
         cause = f"{self.message}: {self.reason}" if self.reason else self.message
@@ -88,8 +90,8 @@ class UnreachableError(SandrunError):
 class UnavailableError(SandrunError):
     status = 503
 
-    def __init__(self, message: str, retry_after: int = 5) -> None:
-        super().__init__(message, retry_after=retry_after)
+    def __init__(self, message: str, retry_after: int = 5, code: str | None = None) -> None:
+        super().__init__(message, retry_after=retry_after, code=code)
 
 
 def did_you_mean(word: str, known: Iterable[str]) -> str:

@@ -110,4 +110,14 @@ class Keys:
         if now - (key.used_at or 0) > _USE_NOTED_EVERY:
             with suppress(UnavailableError):
                 self.table.update(key.id, {"used_at": now})
-        return Principal(key.owner, "key", frozenset(key.held), key.user_id, key.id, key.expires_at)
+        return Principal(
+            owner=key.owner,
+            kind="key",
+            scopes=frozenset(key.held),
+            user_id=key.user_id,
+            key_id=key.id,
+            expires_at=key.expires_at,
+            key_name=key.name,
+            model_id=key.model_id,
+            category_id=key.category_id,
+        )

@@ -23,6 +23,11 @@ class Principal(Struct, frozen=True):
     user_id: str | None = None
     key_id: str | None = None
     expires_at: float | None = None
+    key_name: str | None = None
+    model_id: str | None = None
+    """The only one that its key may use; and likewise of a category."""
+
+    category_id: str | None = None
 
     @property
     def anonymous(self) -> bool:

@@ -12,9 +12,11 @@ OFFERED = {
     ADMIN: "Everything, without quotas",
     "jobs:read": "Read one's own jobs",
     "jobs:write": "Submit, stop and erase one's own jobs",
+    "llm:completions": "Use models",
+    "usage:read": "Read one's own use of models",
     "users:read": "List users",
 }
-OF_USERS = frozenset({"jobs:read", "jobs:write"})
+OF_USERS = frozenset({"jobs:read", "jobs:write", "llm:completions", "usage:read"})
 
 
 def _both(*groups: str) -> list[str]:
@@ -32,7 +34,7 @@ _EVERY_JOB_SCOPE = (
 
 # Programs that were written for other services ask for these. They are accepted without effect.
 _FOREIGN = (
-    *("*", "chat", "bots:delete", "llm:completions", "tools:read", "tools:execute", "usage:read"),
+    *("*", "chat", "bots:delete", "tools:read", "tools:execute"),
     *_EVERY_JOB_SCOPE,
     *_both("channels", "channels.messages", "channels.config", "channels.heartbeat"),
     *_both("channels.integrations", "sessions", "bots", "tasks", "workspaces", "workspaces.files"),
@@ -45,6 +47,7 @@ _CHAT = ("chat", "bots:read", *_both("channels"))
 _WATCH = ("bots:read", "channels:read", "sessions:read", "attachments:read", "logs:read")
 PRESETS = {
     "job_runner": ("jobs:read", "jobs:write"),
+    "model_user": ("llm:completions", "usage:read"),
     "messaging_integration": (
         *_CHAT,
         *_both("channels.config", "sessions"),

@@ -2,7 +2,8 @@
 
 app         puts it together; `guard` and `cors` decide who may call
 resources   `submit`, `status`, `logs`, `outputs`, `environments`, `info`, `metrics`, `pages` and
-            those of `accounts` declare their `routes`; `openapi` and `discovery` describe them
+            those of `accounts` and `models` declare their `routes`, which `openapi` and
+            `discovery` describe
 reading     `connection` gives bodies back-pressure; `context` and `bodies` parse
-answering   `shapes` holds shared documents; `replies`, `tarball` and `problems` write them
+answering   `shapes` holds shared documents; `replies`, `sse`, `tarball` and `problems` write them
 """

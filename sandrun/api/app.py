@@ -24,12 +24,14 @@ from sandrun.api.accounts import api_keys, auth, own, providers, users
 from sandrun.api.connection import HttpConnection, WebsocketConnection
 from sandrun.api.context import Services, services
 from sandrun.api.guard import SESSION_COOKIE, guard
+from sandrun.api.models import catalogue, hub, openai, processes, reservations, system, usage
 from sandrun.api.routes import WEBSOCKET, Route
 from sandrun.errors import SandrunError, SetupError
 
 _RESOURCES = (
     *(submit, status, logs, outputs, environments, info, metrics, discovery),
     *(auth, own, api_keys, users, providers),
+    *(openai, usage, catalogue, hub, processes, reservations, system),
     pages,
 )
 ROUTES: list[Route] = [route for module in _RESOURCES for route in module.resource.routes]

@@ -3,8 +3,8 @@
 from collections.abc import AsyncIterator
 from typing import Any
 
-from msgspec import Struct
-from msgspec.structs import asdict
+from msgspec import UNSET, Struct
+from msgspec.structs import asdict, fields
 from multipart import MultipartError, MultipartSegment, PushMultipartParser
 from quart import request
 
@@ -43,17 +43,25 @@ async def read_json() -> bytes:
     return b"".join([chunk async for chunk in _at_most(JSON_BYTES, refusal)])
 
 
-async def read_document(kind: type[S]) -> S:
+async def read_object(most_mb: int = 1) -> dict[str, Any]:
     """An empty body counts as an empty object."""
-    refusal = TooLargeError(f"the request is over the limit of {MANIFEST_BYTES // MB} MB")
-    body = b"".join([chunk async for chunk in _at_most(MANIFEST_BYTES, refusal)])
-    return convert(decode_json(body or b"{}", "the request"), kind, "field")
+    refusal = TooLargeError(f"the request is over the limit of {most_mb} MB")
+    body = b"".join([chunk async for chunk in _at_most(most_mb * MB, refusal)])
+    return decode_json(body or b"{}", "the request")
+
+
+async def read_document(kind: type[S]) -> S:
+    return convert(await read_object(), kind, "field")
 
 
 async def read_changes(kind: type[Struct]) -> dict[str, Any]:
-    """The fields that were given, and are not null."""
-    fields = asdict(await read_document(kind))
-    return {name: value for name, value in fields.items() if value is not None}
+    """The fields that were given. Null counts only for those whose default is UNSET."""
+    values = asdict(await read_document(kind))
+    return {
+        field.name: values[field.name]
+        for field in fields(kind)
+        if values[field.name] is not (UNSET if field.default is UNSET else None)
+    }
 
 
 class Form:

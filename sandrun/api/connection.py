@@ -15,7 +15,7 @@ from sandrun.errors import NotFoundError, TooSlowError
 
 STALL_SECONDS = 30
 _LINGER_SECONDS = 10
-_BODY = "sandrun.body"
+_BODY, _NURSERY = "sandrun.body", "sandrun.nursery"
 
 
 async def request_body() -> AsyncIterator[bytes]:
@@ -32,6 +32,12 @@ async def request_body() -> AsyncIterator[bytes]:
         yield chunk
 
 
+def request_nursery() -> trio.Nursery:
+    """Its tasks are cancelled when the response has been sent, or the caller has left."""
+    nursery: trio.Nursery = cast(Any, request.scope)[_NURSERY]
+    return nursery
+
+
 class HttpConnection(TrioASGIHTTPConnection):
     """A handler is cancelled when its caller disconnects. A response has no time limit."""
 
@@ -40,6 +46,7 @@ class HttpConnection(TrioASGIHTTPConnection):
         inlet, chunks = trio.open_memory_channel[bytes](2)
         cast(Any, self.scope)[_BODY] = chunks
         async with trio.open_nursery() as nursery:
+            cast(Any, self.scope)[_NURSERY] = nursery
             nursery.start_soon(self._listen, receive, inlet, nursery.cancel_scope)
             with chunks:
                 response = await self.app.handle_request(self._create_request_from_scope(send))

@@ -19,6 +19,7 @@ from sandrun.environments.versions import Versions
 from sandrun.jobs.intake import Intake
 from sandrun.jobs.metrics import Metrics
 from sandrun.jobs.service import Jobs
+from sandrun.models.service import Models
 
 Q = TypeVar("Q", bound=Struct)
 
@@ -33,6 +34,7 @@ class Services:
     intake: Intake
     jobs: Jobs
     metrics: Metrics
+    models: Models
 
 
 def services() -> Services:

@@ -73,6 +73,8 @@ async def environments() -> Response:
             stats=EnvironmentStats(len(known), len(images), uses.total(), disk_usage_mb),
             details=[TemplateInfo.of(each, cache, uses[name]) for name, each in known.items()],
             languages=[LanguageInfo.of(t, versions[n]) for n, t in catalogue.toolchains.items()],
-            gpus=[gpu.model for gpu in catalogue.gpus],
+            gpus=[
+                gpu.model for gpu in catalogue.gpus if services().settings.gpu_access != "nobody"
+            ],
         )
     )

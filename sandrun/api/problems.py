@@ -1,6 +1,7 @@
 """Answers errors, each in the shape that callers of its path expect."""
 
 import logging
+from http import HTTPStatus
 from typing import Literal
 
 from msgspec import Struct
@@ -14,6 +15,7 @@ from sandrun.errors import SandrunError
 log = logging.getLogger(__name__)
 
 _WITH_DETAIL = ("/api/v1/", "/chat")
+_CODES = {401: "invalid_api_key", 413: "request_too_large", 429: "rate_limit_exceeded"}
 
 
 class Problem(Struct, omit_defaults=True):
@@ -33,7 +35,34 @@ class DetailedProblem(Problem):
     detail: str | list[Fault] | None = None
 
 
+class OpenAiError(Struct):
+    message: str
+    type: Literal["invalid_request_error", "auth_error", "server_error"]
+    code: str
+    param: str | None
+
+
+class OpenAiProblem(Struct):
+    error: OpenAiError
+
+    @classmethod
+    def of(cls, error: SandrunError, status: int) -> "OpenAiProblem":
+        code = error.code or _CODES.get(status) or HTTPStatus(status).name.lower()
+        if status in (401, 403):
+            return cls(OpenAiError(str(error), "auth_error", code, None))
+        return cls(
+            OpenAiError(
+                str(error),
+                "server_error" if status >= 500 else "invalid_request_error",
+                code,
+                error.field,
+            )
+        )
+
+
 def shape_for(path: str) -> type[Struct]:
+    if path.startswith("/v1/"):
+        return OpenAiProblem
     return DetailedProblem if path.startswith(_WITH_DETAIL) else Problem
 
 
@@ -47,6 +76,8 @@ def _answer(error: SandrunError, status: int) -> Response:
         status_for(path, status),
         (error.message, error.details, error.reason, error.retry_after),
     )
+    if shape_for(path) is OpenAiProblem:
+        return reply(OpenAiProblem.of(error, status), status)
     if shape_for(path) is Problem:
         return reply(Problem(*fields), status)
     place = ["body" if current().method != "GET" else "query", *filter(None, [error.field])]

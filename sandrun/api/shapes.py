@@ -1,7 +1,6 @@
 """The documents that the routes answer with."""
 
 from collections.abc import Sequence
-from datetime import UTC, datetime
 from typing import Annotated, Literal, Self
 
 from msgspec import Meta, Struct
@@ -14,14 +13,6 @@ from sandrun.jobs.verdicts import CaseResult
 from sandrun.sandbox.plan import Limits, Termination
 
 Label = Annotated[str, Meta(min_length=1, max_length=200)]
-
-
-def moment(seconds: float) -> datetime:
-    return datetime.fromtimestamp(int(seconds), UTC)
-
-
-def moment_or_none(seconds: float | None) -> datetime | None:
-    return None if seconds is None else moment(seconds)
 
 
 class Outcome(Struct):

@@ -9,6 +9,7 @@ from msgspec import Struct
 
 from sandrun.config import Settings
 from sandrun.environments.definitions import DEFAULT, Language, Template, load_definitions
+from sandrun.environments.engine import find_engine
 from sandrun.environments.gpus import Gpu, discover_gpus
 from sandrun.environments.host import THREAD_COUNTS, Host, probe_host
 from sandrun.errors import BadRequestError, did_you_mean
@@ -59,7 +60,8 @@ class Catalogue:
         """Raises SetupError."""
         templates, self._languages = load_definitions(settings.environments_dir)
         self.host = probe_host(settings.python)
-        self.gpus: list[Gpu] = [] if settings.gpu_access == "nobody" else discover_gpus()
+        self.gpus: list[Gpu] = discover_gpus()
+        self.engine = find_engine(settings.llama_server)
         self.environments = {
             name: _environment(name, template, self.host) for name, template in templates.items()
         }

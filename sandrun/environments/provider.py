@@ -44,7 +44,7 @@ class Site(Struct, frozen=True):
 
     variables: dict[str, str] = {}
 
-    def fitted(self, variables: dict[str, str], **fittings: str | int) -> "Site":
+    def fitted(self, variables: dict[str, str], **fittings: object) -> "Site":
         """Such a site has no use for its template's fork server."""
         before = self.fittings or Fittings(template=self.server.template)
         return replace(
@@ -55,7 +55,7 @@ class Site(Struct, frozen=True):
         )
 
     def with_gpu(self, gpu: Gpu) -> "Site":
-        return self.fitted(gpu.variables, gpu=gpu.model.device_id)
+        return self.fitted(gpu.variables, gpus=(gpu.model.device_id,))
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 taking it in   `submission` checks an upload, or `inline` JSON, against the `allowance`, and finds
                its `entrypoint`; `intake` admits it within the `quota`
-waiting        `service` owns each live `job`: first its `provision`, then the `queue`
+waiting        `service` owns each live `job`: first its `provision`, then the fair queue
 running it     the `runner` takes it through its `compiler`, and then runs it once, or for each of
                its `cases`, which get `verdicts`. The `execution` keeps its `logs` for any
                `follower`. Its `outputs` are those that match its `patterns`

@@ -10,6 +10,7 @@ from sandrun.accounts.principal import Principal
 from sandrun.clock import Clock
 from sandrun.config import MB, Settings
 from sandrun.environments.catalogue import Catalogue
+from sandrun.environments.gpu_pool import GpuPool
 from sandrun.environments.provider import Provider
 from sandrun.errors import ConflictError, RateLimitError, SandrunError, UnavailableError
 from sandrun.jobs.allowance import Allowance
@@ -32,6 +33,7 @@ class Intake:
         catalogue: Catalogue,
         provider: Provider,
         stock: Stock,
+        gpus: GpuPool,
         clock: Clock,
     ) -> None:
         self._settings = settings
@@ -39,6 +41,7 @@ class Intake:
         self._catalogue = catalogue
         self._provider = provider
         self._stock = stock
+        self._gpus = gpus
         self._clock = clock
         self._allowances = {
             kind: Allowance.of(settings, authenticated=kind) for kind in (False, True)
@@ -80,6 +83,12 @@ class Intake:
             return earlier
         if refusal := self.refusal(principal):
             raise refusal
+        if (
+            job.gpu_needs
+            and job.gpu_needs.required
+            and (taken := self._gpus.refusal(principal.owner))
+        ):
+            raise taken
         quota, record = self._jobs.quota, self._record(principal, draft, job)
         builds = not principal.admin and self._provider.would_build(record.environment, job.recipe)
         if builds:

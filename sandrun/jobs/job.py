@@ -2,9 +2,9 @@
 
 import trio
 
-from sandrun.jobs.queue import Ticket
 from sandrun.jobs.record import Record
 from sandrun.jobs.store import Store
+from sandrun.queue import Ticket
 from sandrun.sandbox.plan import Termination
 from sandrun.sandbox.sandbox import Sandbox
 

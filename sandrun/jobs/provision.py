@@ -32,12 +32,13 @@ class Provisioner:
             return site
         providing = self._provider.provide(record.environment, record.recipe, self._requester(job))
         site = await held.enter_async_context(providing)
-        if record.gpu_needs is None:
+        needs = record.gpu_needs
+        if needs is None or (self._gpus.refusal(record.owner) and not needs.required):
             return site
-        if gpu := await held.enter_async_context(self._gpus.hold(record.gpu_needs)):
+        if gpu := await held.enter_async_context(self._gpus.hold(needs, record.owner)):
             record.gpu = gpu.model
             return site.with_gpu(gpu)
-        if record.gpu_needs.required:
+        if needs.required:
             raise SandboxError("its GPU has gone")
         return site
 

@@ -17,12 +17,12 @@ from sandrun.jobs.job import Job
 from sandrun.jobs.key import WorkerKey
 from sandrun.jobs.logs import stored_digests
 from sandrun.jobs.provision import Provisioner
-from sandrun.jobs.queue import FairQueue, Ticket
 from sandrun.jobs.quota import Quota
 from sandrun.jobs.record import Record
 from sandrun.jobs.result import Result, explain
 from sandrun.jobs.runner import Runner
 from sandrun.jobs.store import Stores, no_such_job
+from sandrun.queue import FairQueue, Ticket
 from sandrun.sandbox.plan import Ending, Stream
 
 _RETRY_SECONDS = 1

@@ -79,6 +79,8 @@ class ForkServer:
 
     def order(self, uid_offset: int, fds: Sequence[int], mounts: Mapping[str, int]) -> None:
         """Orders a sandbox. Raises ConnectionError if the server has died."""
+        if len(mounts) > _MOUNTS:
+            raise SandboxError("the sandbox needs too many mounts")
         targets = [place.encode() for place in mounts] + [b""] * (_MOUNTS - len(mounts))
         order = _ORDER.pack(uid_offset, self._cgroup_v2, len(mounts), *targets)
         protocol.send(self._channel, order, [*fds, *mounts.values()])

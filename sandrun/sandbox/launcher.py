@@ -46,15 +46,17 @@ class Launcher:
         self,
         runtimes: Mapping[str, Runtime],
         gpus: Sequence[Device],
+        engine: Mapping[str, str],
         images: Images,
         cgroups: Cgroups,
         slot: Slot,
         largest: Size,
         report: Callable[[protocol.State], None],
     ) -> None:
-        places = {place for gpu in gpus for place in gpu.paths}
+        places = {place for gpu in gpus for place in gpu.paths} | set(engine)
         self._servers = Servers(runtimes, places, images, cgroups, slot.base_uid)
         self._gpus = gpus
+        self._engine = engine
         self._images = images
         self._cgroups = cgroups
         self._slot = slot
@@ -156,13 +158,14 @@ class Launcher:
                 lease.blank, mounts[place] = self._images.create(fittings.blank_mb, uid)
             elif name := getattr(fittings, kind):
                 mounts[place] = self._images.mount(name)
-        if fittings.gpu is not None:
-            if fittings.gpu >= len(self._gpus):
-                raise SandboxError("no such GPU")
-            gpu = self._gpus[fittings.gpu]
-            mounts["/dev"] = create_dev(gpu.nodes, uid)
-            for place, source in gpu.paths.items():
-                mounts[place] = kernel.clone_tree(Path(source), kernel.READ_ONLY)
+        if max(fittings.gpus, default=-1) >= len(self._gpus):
+            raise SandboxError("no such GPU")
+        paths = dict(self._engine) if fittings.engine else {}
+        if gpus := [self._gpus[number] for number in fittings.gpus]:
+            mounts["/dev"] = create_dev({node for gpu in gpus for node in gpu.nodes}, uid)
+            paths |= {place: source for gpu in gpus for place, source in gpu.paths.items()}
+        for place, source in paths.items():
+            mounts[place] = kernel.clone_tree(Path(source), kernel.READ_ONLY)
 
     def _resize(self, lease: _Lease, size: Size) -> None:
         lease.group.limit_memory(size.memory_mb)

@@ -35,7 +35,9 @@ class Fittings(Struct, frozen=True, array_like=True):
     """The place of an empty, writable image of `blank_mb`, which Publish can keep."""
 
     blank_mb: Megabytes = 1
-    gpu: Annotated[int, Meta(ge=0)] | None = None
+    gpus: Annotated[tuple[Annotated[int, Meta(ge=0)], ...], Meta(max_length=16)] = ()
+    engine: bool = False
+    """Shows llama.cpp, where the root process has found it."""
 
 
 class Server(Struct, frozen=True, array_like=True):

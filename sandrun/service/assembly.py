@@ -18,12 +18,13 @@ from sandrun.jobs.intake import Intake
 from sandrun.jobs.key import WorkerKey
 from sandrun.jobs.metrics import Metrics
 from sandrun.jobs.provision import Provisioner
-from sandrun.jobs.queue import FairQueue, least_use_first
 from sandrun.jobs.quota import Quota
 from sandrun.jobs.runner import Runner
 from sandrun.jobs.service import Jobs
 from sandrun.jobs.store import Store, Stores
+from sandrun.models.service import Models
 from sandrun.network.guard import Guard
+from sandrun.queue import FairQueue, least_use_first
 from sandrun.service.directories import SPOOL, STATE_FILE, Places
 from sandrun.service.groundwork import Groundwork
 from sandrun.service.supervisor import Inheritance
@@ -55,7 +56,21 @@ async def build_services(
     budget_mb = given.memory * 3 // 4 // MB
     queue = FairQueue(settings.worker_count, budget_mb, least_use_first(quota.cpu.total))
 
-    provisioner = Provisioner(provider, GpuPool(catalogue.gpus), quota)
+    accounts = Accounts(settings, state, vault, time.time)  # others' expiries go by the wall clock
+    gpus = GpuPool(catalogue.gpus)
+    models = Models(
+        nursery,
+        settings,
+        catalogue,
+        state,
+        places.data,
+        accounts,
+        supply.base,
+        gpus,
+        queue,
+        given.memory,
+    )
+    provisioner = Provisioner(provider, gpus, quota)
     means = Means(settings, supply, Guard(settings.network_private_allow), quota, clock)
     expiry, runner = Expiry(stores, quota, clock, settings.retention_days), Runner(means, catalogue)
     jobs = Jobs(nursery, stores, expiry, quota, queue, provisioner, runner, key, clock)
@@ -63,13 +78,14 @@ async def build_services(
     await jobs.resume()
     return Services(
         settings,
-        Accounts(settings, state, vault, time.time),  # others' expiries go by the wall clock
+        accounts,
         catalogue,
         provider.cache,
         Versions(supply, catalogue.toolchains),
-        Intake(settings, jobs, catalogue, provider, supply.base, clock),
+        Intake(settings, jobs, catalogue, provider, supply.base, gpus, clock),
         jobs,
         metrics,
+        models,
     )
 
 

@@ -15,6 +15,7 @@ import psutil
 
 from sandrun.config import MB, Settings
 from sandrun.environments.catalogue import Catalogue
+from sandrun.environments.engine import find_engine
 from sandrun.errors import SetupError
 from sandrun.jobs.key import load_key
 from sandrun.sandbox import hierarchy
@@ -146,6 +147,14 @@ def _languages(settings: Settings) -> str:
     return ", ".join(catalogue.toolchains) + gpus
 
 
+def _models(settings: Settings) -> str:
+    if (engine := find_engine(settings.llama_server)) is None:
+        return "off; for them, set llama_server or install the `models` extra"
+    return (
+        settings.llama_server if engine.program and settings.llama_server else "xllamacpp, on CPUs"
+    )
+
+
 _CHECKS: dict[str, Callable[[Settings], str]] = {
     "kernel": _kernel,
     "root": _root,
@@ -160,6 +169,7 @@ _CHECKS: dict[str, Callable[[Settings], str]] = {
     "TLS": _tls,
     "packages": _packages,
     "languages": _languages,
+    "models": _models,
 }
 
 

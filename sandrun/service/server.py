@@ -62,7 +62,9 @@ async def _serve(
             await anext(signals)
             log.info("stopping; running jobs have %g s to end", given.settings.drain_seconds)
             await ground.launcher.report("stopping")
-            await services.jobs.drain(given.settings.drain_seconds)
+            async with trio.open_nursery() as draining:
+                for part in (services.jobs, services.models):
+                    draining.start_soon(part.drain, given.settings.drain_seconds)
             with trio.move_on_after(_FAREWELL_SECONDS):
                 await listener.close()
             # Hypercorn can't be cancelled while it writes to a caller that has stopped reading.

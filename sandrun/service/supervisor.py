@@ -84,12 +84,14 @@ def _supervise(
     memory = min(memory, hierarchy.memory_limit(origin) or memory)
     runtimes = {name: each.runtime for name, each in catalogue.environments.items()}
     gpus = [gpu.device for gpu in catalogue.gpus]
+    engine = catalogue.engine.paths if catalogue.engine else {}
 
     signal.pthread_sigmask(signal.SIG_BLOCK, _STOP_SIGNALS)  # until each process has its handler
     cgroups = Cgroups(origin, slot)
     try:
         stored = Images(images_path)
-        launcher = Launcher(runtimes, gpus, stored, cgroups, slot, _largest(settings), notify)
+        largest = _largest(settings, memory)
+        launcher = Launcher(runtimes, gpus, engine, stored, cgroups, slot, largest, notify)
         ours, theirs = protocol.socket_pair()
         given = Inheritance(settings, catalogue, images, memory, theirs, os.getpid())
         if (pid := os.fork()) == 0:
@@ -107,11 +109,12 @@ def _supervise(
     return code
 
 
-def _largest(settings: Settings) -> protocol.Size:
+def _largest(settings: Settings, memory: int) -> protocol.Size:
     kinds = ("anonymous", "authenticated", "build", "compile")
     memory_mb = max(Limits.of(settings, kind).memory_mb for kind in kinds)
     jobs_mb = max(settings.anonymous_storage_mb, settings.authenticated_storage_mb)
-    return protocol.Size(memory_mb, max(jobs_mb + settings.compile_storage_mb, memory_mb))
+    storage_mb = max(jobs_mb + settings.compile_storage_mb, memory_mb)
+    return protocol.Size(max(memory_mb, 2 * settings.model_budget_mb(memory)), storage_mb)
 
 
 def _keep_only(*fds: int) -> None:

@@ -45,6 +45,16 @@ export function socket(path) {
   return new WebSocket(url);
 }
 
+/** Passes each named event's data to its handler, until `signal` aborts. */
+export function listen(path, signal, handlers) {
+  if (signal.aborted) return;
+  const source = new EventSource(path);
+  signal.addEventListener("abort", () => source.close());
+  for (const [name, handle] of Object.entries(handlers)) {
+    source.addEventListener(name, (event) => handle(JSON.parse(event.data)));
+  }
+}
+
 export function sleep(seconds) {
   return new Promise((resolve) => setTimeout(resolve, seconds * 1000));
 }

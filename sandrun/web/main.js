@@ -9,20 +9,30 @@ import { providersPage } from "./account/providers.js";
 import { signInPage } from "./account/signin.js";
 import { usersPage } from "./account/users.js";
 import { fill, h, notice } from "./dom.js";
+import { modelsAdminPage } from "./models/admin.js";
+import { modelsPage } from "./models/overview.js";
+import { reservationsPage } from "./models/reservations.js";
+import { systemPage } from "./models/system.js";
+import { usagePage } from "./models/usage.js";
 import { hostPage } from "./pages/host.js";
 import { runPage } from "./pages/run.js";
 import { refreshSession, session, signOut } from "./session.js";
 import { themeButton } from "./theme.js";
 
-// Those for admins share one entry of the main navigation, and have a row of their own.
+// The pages of a section share one entry of the navigation, and have a row of tabs.
 const PAGES = [
   { title: "Run", path: "/", pattern: /^\/?$|^\/jobs\/([\w-]+)$/, render: runPage },
   { title: "My jobs", path: "/jobs", render: ownJobsPage, for: "users" },
+  { title: "Overview", path: "/models", render: modelsPage, for: "users", section: "Models" },
+  { title: "Usage", path: "/usage", render: usagePage, for: "users", section: "Models" },
+  { title: "Reservations", path: "/reservations", render: reservationsPage, for: "users", section: "Models" },
   { title: "My keys", path: "/keys", render: ownKeysPage, for: "users" },
   { title: "This host", path: "/host", render: hostPage },
-  { title: "Users", path: "/admin/users", render: usersPage, for: "admins" },
-  { title: "API keys", path: "/admin/keys", render: allKeysPage, for: "admins" },
-  { title: "Identity providers", path: "/admin/providers", render: providersPage, for: "admins" },
+  { title: "Users", path: "/admin/users", render: usersPage, for: "admins", section: "Admin" },
+  { title: "API keys", path: "/admin/keys", render: allKeysPage, for: "admins", section: "Admin" },
+  { title: "Identity providers", path: "/admin/providers", render: providersPage, for: "admins", section: "Admin" },
+  { title: "Catalogue", path: "/admin/models", render: modelsAdminPage, for: "admins", section: "Admin" },
+  { title: "System", path: "/admin/system", render: systemPage, for: "admins", section: "Admin" },
   { title: "Sign in", path: "/sign-in", render: signInPage, for: "strangers" },
 ];
 
@@ -37,13 +47,11 @@ const link = (page, title = page.title, isCurrent = page === current) =>
 
 function showNavigation() {
   const { me, ways } = session;
-  const pagesFor = (...groups) => PAGES.filter((page) => groups.includes(page.for));
-  const administering = current?.for === "admins";
-  fill(navigation,
-    pagesFor(undefined, me && "users").map((page) => link(page)),
-    me?.is_admin && link(pagesFor("admins")[0], "Admin", administering),
-    h("a", { href: "docs" }, "API"));
-  fill(subnavigation, administering && me?.is_admin && pagesFor("admins").map((page) => link(page)));
+  const offered = PAGES.filter((page) => [undefined, me && "users", me?.is_admin && "admins"].includes(page.for));
+  const entry = (page) => page?.section ?? page?.title;
+  const firsts = offered.filter((page, index) => entry(page) !== entry(offered[index - 1]));
+  fill(navigation, firsts.map((page) => link(page, entry(page), entry(page) === entry(current))), h("a", { href: "docs" }, "API"));
+  fill(subnavigation, offered.filter((page) => page.section && page.section === current?.section).map((page) => link(page)));
   const leave = () => signOut().catch((error) => fill(main, notice(error)));
   fill(tools,
     me && [h("small.wide", {}, me.display_name ?? me.email), h("button", { onclick: leave }, "Sign out")],

@@ -78,7 +78,7 @@ class People:
             self.idp = register(service, issuer)
             self.idp_id = self.admin("POST", "/api/admin/idps", **self.idp)["id"]
 
-    def admin(self, method, path, **fields):
+    def admin(self, method, path, /, **fields):
         response = self.service.http.request(method, path, json=fields or None, headers=ADMIN)
         assert response.is_success, response.text
         return response.json()

@@ -2,6 +2,7 @@
 
 import re
 from contextlib import closing
+from datetime import date, timedelta
 
 import pytest
 import websocket
@@ -40,13 +41,32 @@ def owned(people):
     """Something of one user's for each variable of a path that names what has an owner."""
     session = people.session("owner")
     job = people.service.http.post("/run", json={"code": "open('a', 'w')"}, headers=session).json()
-    return {"job_id": job["job_id"], "token_id": people.token(session)["id"]}
+    day = date.today() + timedelta(3)
+    times = {"start_time": f"{day}T10:00:00", "end_time": f"{day}T11:00:00"}
+    reservation = people.service.http.post(
+        "/api/user/reservations", json=times, headers=session
+    ).json()
+    return {
+        "job_id": job["job_id"],
+        "token_id": people.token(session)["id"],
+        "reservation_id": reservation["id"],
+    }
 
 
 @pytest.fixture(scope="module")
 def values(owned):
     """A variable that is missing here fails the tests: say whether what it names has an owner."""
-    of_nobody = ("path", "name", "key_id", "user_id", "idp_id", "mapping_id")
+    of_nobody = (
+        "path",
+        "name",
+        "key_id",
+        "user_id",
+        "idp_id",
+        "mapping_id",
+        "model_id",
+        "category_id",
+        "download_id",
+    )
     return dict.fromkeys(of_nobody, "a") | owned
 
 
@@ -140,7 +160,8 @@ def test_another_owner_neither_reaches_nor_hears_of_anything(call, stranger, own
         status, body = call(route, path, credential)
         if owned.keys() & set(VARIABLE.findall(path)):
             assert status in (403, 404)
-        assert not any(value.encode() in body for value in owned.values())
+        if not path.endswith("/calendar"):  # which is for all to see
+            assert not any(value.encode() in body for value in owned.values())
 
 
 def test_owner_and_admin_do_reach_it(people, call, owned):

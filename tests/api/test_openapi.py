@@ -3,7 +3,7 @@ import subprocess
 import sys
 
 from sandrun.api.app import create_app
-from tests.harness import ADMIN, NO_QUOTAS
+from tests.harness import ADMIN, NO_QUOTAS, free_port
 
 
 def test_every_route_of_the_application_is_described(service):
@@ -18,7 +18,8 @@ def test_every_route_of_the_application_is_described(service):
 
 
 def test_schemathesis_finds_no_fault(start_service, tmp_path):
-    service = start_service(authenticated_timeout=2, authenticated_network_allow="", **NO_QUOTAS)
+    nowhere = {"authenticated_network_allow": "", "hf_endpoint": f"http://127.0.0.1:{free_port()}"}
+    service = start_service(authenticated_timeout=2, **nowhere, **NO_QUOTAS)
     job_id = service.run("print(1); open('a', 'w').write('x')")["job_id"]
     (tmp_path / "schemathesis.toml").write_text(
         f"""
@@ -34,6 +35,7 @@ def test_schemathesis_finds_no_fault(start_service, tmp_path):
     command = [sys.executable, "-m", "schemathesis.cli", "run", f"{service.url}/openapi.json"]
     command += ["--checks", checks, "--seed", "1", "--max-examples", "25", "--no-color"]
     command += ["--header", f"Authorization: {ADMIN['Authorization']}"]
+    command += ["--exclude-path-regex", "/events$|^/auth/login$"]  # endless; and leads elsewhere
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
     assert int(re.search(r"(\d+) generated", done.stdout)[1]) > 500

@@ -34,7 +34,7 @@ held = slot.Slot(1_900_000_000)
 groups = cgroups.Cgroups(hierarchy.own_group(), held)
 runtimes = {"default": Catalogue(Settings()).environments["default"].runtime}
 stored, largest = images.Images(Path.cwd()), protocol.Size(64, 8)
-made = launcher.Launcher(runtimes, [], stored, groups, held, largest, print)
+made = launcher.Launcher(runtimes, [], {}, stored, groups, held, largest, print)
 made.serve(socket.socket(fileno=0))
 groups.remove()
 """
@@ -71,7 +71,7 @@ def ask(tmp_path_factory):
         Resize(9999, Size(64, 8)),
         Prepare(Server("default", "../../etc/passwd"), Size(64, 8)),
         Prepare(DEFAULT, Size(64, 8), Fittings(packages=NAME)),
-        Prepare(DEFAULT, Size(64, 8), Fittings(gpu=0)),
+        Prepare(DEFAULT, Size(64, 8), Fittings(gpus=(0,))),
         Discard("../log"),
         Discard(NAME + "\n"),
     ],

@@ -45,8 +45,8 @@ cp -al "$root" "$work/root"
 python_home=$(.venv/bin/python -c 'import sys; print(sys.base_prefix)')
 copies=("$PWD"/{.venv,environments,sandrun,tests,pyproject.toml,README.md})
 [ "$python_home" = /usr ] || copies+=("$python_home")
-# The guest's tests need no browser.
-tar -C / -c --exclude=playwright/driver "${copies[@]#/}" | tar -C "$work/root" -x
+# The guest's tests need no browser and no models.
+tar -C / -c --exclude={playwright/driver,xllamacpp} "${copies[@]#/}" | tar -C "$work/root" -x
 # Compiling is slow under emulation.
 .venv/bin/python -m compileall -q -s "$work/root" -p / "$work/root$PWD"/{sandrun,tests}
 # The checkout may lie in /tmp, which the guest would empty or cover as it boots.

@@ -7,28 +7,13 @@ from playwright.sync_api import expect
 
 from sandrun import SandrunClient, UnauthorizedError
 from tests.accounts.people import SETTINGS, People, identity_provider, register
+from tests.web.steps import go, press, sign_in_as_operator
 
 
 @pytest.fixture(scope="module")
 def issuer():
     with identity_provider() as url:
         yield url
-
-
-def go(page, *links):
-    for name in links:
-        page.get_by_role("link", name=name, exact=True).click()
-
-
-def press(page, name):
-    page.get_by_role("button", name=name, exact=True).click()
-
-
-def sign_in_as_operator(page, password=SETTINGS["bootstrap_password"]):
-    go(page, "Sign in")
-    page.get_by_label("User name").fill(SETTINGS["bootstrap_user"])
-    page.get_by_label("Password").fill(password)
-    press(page, "Sign in")
 
 
 def sign_in(page, subject):

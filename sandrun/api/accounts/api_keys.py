@@ -13,7 +13,8 @@ from sandrun.api.bodies import read_document
 from sandrun.api.context import caller, services
 from sandrun.api.replies import reply
 from sandrun.api.routes import Resource
-from sandrun.api.shapes import Label, Outcome, moment, moment_or_none
+from sandrun.api.shapes import Label, Outcome
+from sandrun.clock import moment, moment_or_none
 from sandrun.errors import BadRequestError
 
 resource = Resource("API keys")

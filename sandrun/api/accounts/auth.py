@@ -15,7 +15,8 @@ from sandrun.api.guard import SESSION_COOKIE, check_same_origin
 from sandrun.api.pages import wants_page
 from sandrun.api.replies import reply
 from sandrun.api.routes import ANY, PUBLIC, Resource
-from sandrun.api.shapes import Outcome, moment_or_none
+from sandrun.api.shapes import Outcome
+from sandrun.clock import moment_or_none
 from sandrun.errors import SandrunError, UnauthorizedError
 
 resource = Resource("Signing in")

@@ -13,7 +13,8 @@ from sandrun.api.bodies import read_document
 from sandrun.api.context import caller, query, services
 from sandrun.api.replies import reply
 from sandrun.api.routes import Resource
-from sandrun.api.shapes import ExecutionMetadata, Label, Outcome, moment, moment_or_none
+from sandrun.api.shapes import ExecutionMetadata, Label, Outcome
+from sandrun.clock import moment, moment_or_none
 from sandrun.errors import ForbiddenError
 from sandrun.jobs.record import Record, Status
 from sandrun.sandbox.plan import Termination
@@ -108,7 +109,8 @@ class JobPage(Struct):
 async def list_tokens() -> Response:
     """Your tokens, without their secrets."""
     keys = services().accounts.keys.of_user(caller().user_id)
-    return reply(Tokens([Token.of(key, None) for key in keys]))
+    name_of = services().models.catalogue.category_name
+    return reply(Tokens([Token.of(key, name_of(key.category_id)) for key in keys]))
 
 
 @resource.route(
@@ -129,6 +131,7 @@ async def mint_token() -> Response:
     held = None if new.scopes is None else scopes.gather(new.scopes)
     if beyond := sorted(set(held or ()) - scopes.OF_USERS):  # they would outlast an admin's office
         raise ForbiddenError(f"a user's token can't have {', '.join(beyond)}; an API key can")
+    services().models.catalogue.check_ids(new.category_id, new.specific_model_id)
     if principal.user_id == OPERATOR:
         accounts.users.operator()
     key, secret = accounts.keys.mint(

@@ -14,7 +14,8 @@ from sandrun.api.bodies import read_changes, read_document
 from sandrun.api.context import public_url, services
 from sandrun.api.replies import reply
 from sandrun.api.routes import Resource
-from sandrun.api.shapes import Label, Outcome, moment
+from sandrun.api.shapes import Label, Outcome
+from sandrun.clock import moment
 from sandrun.storage.table import new_id
 
 resource = Resource("Identity providers")
@@ -122,6 +123,7 @@ async def add_mapping() -> Response:
     """Give a provider's group access to a category of models."""
     providers, new = services().accounts.providers, await read_document(NewMapping)
     providers.table.get(new.idp_id)
+    services().models.catalogue.check_ids(new.category_id)
     return reply(Created(providers.mappings.add(AccessMapping(new_id(), *astuple(new))).id), 201)
 
 

@@ -7,18 +7,20 @@ from msgspec import Struct
 from quart import Response
 
 from sandrun.accounts import scopes
+from sandrun.accounts.principal import owner_of_user
 from sandrun.accounts.users import User
 from sandrun.api.bodies import read_changes
 from sandrun.api.context import services
 from sandrun.api.replies import reply
 from sandrun.api.routes import Resource
-from sandrun.api.shapes import Outcome, moment
+from sandrun.api.shapes import Outcome
+from sandrun.clock import moment
 
 resource = Resource("Users")
 
 
 class UsageSummary(Struct):
-    """Of models."""
+    """Of models, in the last 90 days."""
 
     total_requests: int = 0
     total_tokens: int = 0
@@ -54,7 +56,9 @@ class UserChange(Struct):
 async def list_users() -> Response:
     """Everyone who has signed in."""
     users = services().accounts.users.table.select()
-    return reply(UserList([UserInfo.of(user, UsageSummary()) for user in users]))
+    totals = services().models.usage.totals()
+    sums = {user.id: UsageSummary(*totals.get(owner_of_user(user.id), ())) for user in users}
+    return reply(UserList([UserInfo.of(user, sums[user.id]) for user in users]))
 
 
 @resource.route(

@@ -40,14 +40,23 @@ export async function ownKeysPage() {
   const revoke = (key) => send("POST", `api/user/tokens/${key.id}/revoke`);
   const list = await live(async (act) => keyTable((await call("api/user/tokens")).tokens, act, revoke));
   async function mint(data) {
-    const fields = { name: data.get("name"), expires_in_days: Number(data.get("days")) };
+    const fields = { name: data.get("name"), expires_in_days: Number(data.get("days")), ...JSON.parse(data.get("bound")) };
     const { token } = await send("POST", "api/user/tokens", fields);
     list.reload();
     return shownOnce(token);
   }
+  const [{ models }, { categories }] = await Promise.all([call("api/user/models"), call("api/user/categories")]);
+  const bounds = [
+    [{}, "Any model"],
+    ...categories.map(({ id, name }) => [{ category_id: id }, `The category ${name}`]),
+    ...models.map(({ id, name }) => [{ specific_model_id: id }, name]),
+  ];
   return page(
     "My keys",
-    card("New key", form("Make the key", mint, field("Name", input("name")), field("Days until it expires", days({ value: 90 })))),
+    card("New key", form("Make the key", mint,
+      field("Name", input("name")),
+      field("Days until it expires", days({ value: 90 })),
+      field("Answered by", select("bound", bounds.map(([fields, text]) => [JSON.stringify(fields), text]))))),
     card("Keys", list.element),
   );
 }

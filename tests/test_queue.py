@@ -2,7 +2,7 @@ from collections import Counter
 
 import trio
 
-from sandrun.jobs.queue import FairQueue, least_use_first
+from sandrun.queue import FairQueue, least_use_first
 
 
 def queue_of(places=1, budget=100, **use):

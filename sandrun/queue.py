@@ -2,27 +2,41 @@
 
 import math
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
 
 import trio
 
-Priority = Callable[[str, float, int], float]
-"""Takes an owner, the seconds that it has gone unserved, and its tickets being served now."""
+
+class Standing(NamedTuple):
+    """Of an owner who has a ticket waiting."""
+
+    owner: str
+    waited: float
+    """Seconds, by its oldest ticket."""
+
+    unserved: float
+    """Seconds since any of its tickets was last being served."""
+
+    serving: int
+
+
+Priority = Callable[[Standing], float]
 
 _WAIT_WEIGHT = 0.1
 
 
 def least_use_first(recent_use: Callable[[str], float]) -> Priority:
     """Waiting counts linearly and use only by its logarithm, so nobody starves."""
-    return lambda owner, waited, serving: (
-        _WAIT_WEIGHT * waited - math.log1p(recent_use(owner) + serving)
-    )
+    return lambda its: _WAIT_WEIGHT * its.unserved - math.log1p(recent_use(its.owner) + its.serving)
 
 
 class Ticket:
     def __init__(self, owner: str, cost: int) -> None:
         self.owner = owner
         self.cost = cost
+        self.joined_at = trio.current_time()
         self.granted = trio.Event()
 
 
@@ -61,6 +75,16 @@ class FairQueue:
             self._unlist(ticket)
         self._grant()
 
+    @contextmanager
+    def set_aside(self, cost: int) -> Iterator[None]:
+        """Takes a part of the budget for something else meanwhile."""
+        self._budget_left -= cost
+        try:
+            yield
+        finally:
+            self._budget_left += cost
+            self._grant()
+
     def close(self) -> None:
         """Grants nothing more."""
         self._places = 0
@@ -78,13 +102,15 @@ class FairQueue:
         )
 
     def _score(self, owner: str) -> float:
-        serving = self._served.get(owner, 0)
-        waited = 0 if serving else trio.current_time() - self._lines[owner].since
-        return self._priority(owner, waited, serving)
+        now, line, serving = trio.current_time(), self._lines[owner], self._served.get(owner, 0)
+        unserved = 0 if serving else now - line.since
+        return self._priority(Standing(owner, now - line.tickets[0].joined_at, unserved, serving))
 
     def _grant(self) -> None:
         while self._lines and self.serving < self._places:
-            ticket = self._lines[max(self._lines, key=self._score)].tickets[0]
+            alone = len(self._lines) == 1  # a score may cost a query
+            owner = next(iter(self._lines)) if alone else max(self._lines, key=self._score)
+            ticket = self._lines[owner].tickets[0]
             # Nothing overtakes a ticket that doesn't fit yet, or a large one might never fit.
             if ticket.cost > self._budget_left and self.serving:
                 return
