@@ -76,10 +76,11 @@ static PyObject *serve(PyObject *Py_UNUSED(module), PyObject *arguments)
     run_main(PyBytes_AsString(path), on_end);
 }
 
-/* receive_job() -> (plan_fd, inputs_fd). Waits for the API process, then closes the way to it. */
+/* receive_job() -> (plan_fd, inputs_fd, channel_fd or -1). Waits for the API process, then closes
+ * the way to it. */
 static PyObject *receive_job(PyObject *Py_UNUSED(module), PyObject *Py_UNUSED(arguments))
 {
-    int fds[2];
+    int fds[3] = {-1, -1, -1};
     char byte;
     union {
         struct cmsghdr header;
@@ -90,15 +91,16 @@ static PyObject *receive_job(PyObject *Py_UNUSED(module), PyObject *Py_UNUSED(ar
         .msg_iov = &data, .msg_iovlen = 1, .msg_control = &control, .msg_controllen = sizeof control};
 
     if (recvmsg(SR_START_FD, &message, MSG_CMSG_CLOEXEC) != 1 ||
-        control.header.cmsg_len != CMSG_LEN(sizeof fds))
+        control.header.cmsg_len < CMSG_LEN(2 * sizeof(int)) ||
+        control.header.cmsg_len > CMSG_LEN(sizeof fds))
         _exit(1); /* the sandbox was discarded unused */
     if (byte == 'g' && sr_open_gate() < 0) {
         perror("sandrun: cannot listen for the job's connections");
         _exit(126);
     }
     close(SR_START_FD);
-    memcpy(fds, CMSG_DATA(&control.header), sizeof fds);
-    return Py_BuildValue("ii", fds[0], fds[1]);
+    memcpy(fds, CMSG_DATA(&control.header), control.header.cmsg_len - CMSG_LEN(0));
+    return Py_BuildValue("iii", fds[0], fds[1], fds[2]);
 }
 
 /* leave(status): the C library's exit(), which unlike os._exit serves C code's files and hooks. */

@@ -5,6 +5,7 @@ The packages import in one direction:
     cli           the `sandrun` command
     service       start-up: the root process, and the API process that it forks
     api           HTTP and WebSocket routes
+    modules       installed jobs with typed inputs, which are written against the `sdk`
     jobs          uploads, quotas, the queue, logs, outputs, signing
     models        the catalogue, llama.cpp's processes, the gateway to them, reservations
     environments  templates, requirements, languages and GPUs
@@ -15,7 +16,7 @@ The packages import in one direction:
 
 accounts, storage, and the single modules beside this one serve those above them.
 
-Only the names in `__all__` are an interface. All else is internal and may change.
+Only the names in `__all__`, here and in `sandrun.sdk`, are an interface. All else may change.
 """
 
 from typing import TYPE_CHECKING

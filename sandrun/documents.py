@@ -13,6 +13,8 @@ from sandrun.errors import BadRequestError, SetupError, did_you_mean
 
 S = TypeVar("S", bound=msgspec.Struct)
 
+_DEPTH = 48
+
 # UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -52,6 +54,18 @@ def decode_json(data: bytes, name: str) -> dict[str, Any]:
     if not isinstance(value, dict):
         raise BadRequestError(f"{name} must be a JSON object")
     return value
+
+
+def check_depth(value: dict[str, Any], name: str) -> None:
+    """What is stored, or passed on, has to be readable from deep within a stack too."""
+    level: list[Any] = [value]
+    for _ in range(_DEPTH):
+        inner = (each.values() if isinstance(each, dict) else each for each in level)
+        if not (
+            level := [part for parts in inner for part in parts if isinstance(part, dict | list)]
+        ):
+            return
+    raise BadRequestError(f"{name} is nested deeper than {_DEPTH} levels")
 
 
 def read_toml(file: Path) -> dict[str, Any]:

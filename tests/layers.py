@@ -68,7 +68,7 @@ LAYERS = {
         "test_memory_hog_ends_as_memory_limit",
         (CGROUPS, "memory = memory_mb * MB", "memory = 1024 * MB"),
     ),
-    "task limit": ("test_fork_bomb_is_held_to_the_task_limit", (CGROUPS, "TASKS + 1", "400")),
+    "task limit": ("test_fork_bomb_is_held_to_the_task_limit", (CGROUPS, "tasks + 1", "400")),
     "tmpfs size": (
         "test_disk_filler_is_told_of_the_storage_limit",
         (LAUNCHER, "size.storage_mb * MB", "100 * MB"),

@@ -2,7 +2,8 @@ import re
 
 import pytest
 
-from sandrun.config import Settings, load_settings
+from sandrun.config import Settings
+from sandrun.config.loading import load_settings
 from sandrun.errors import SetupError
 from sandrun.service.handbook import table
 from tests.harness import ROOT

@@ -1,4 +1,4 @@
-"""Every folder of manifests/ runs, and `make run` shows one of them."""
+"""Every job of manifests/ runs, and `make run` shows one of them."""
 
 import re
 import subprocess
@@ -19,7 +19,9 @@ EXPECTED = {
 }
 
 
-@pytest.mark.parametrize("name", sorted(path.name for path in (ROOT / "manifests").iterdir()))
+@pytest.mark.parametrize(
+    "name", sorted(path.parent.name for path in ROOT.glob("manifests/*/job.json"))
+)
 def test_example_runs(service, name):
     packed = subprocess.check_output(["tar", "cz", name], cwd=ROOT / "manifests")
     job = service.upload(packed).json()

@@ -12,11 +12,27 @@ OFFERED = {
     ADMIN: "Everything, without quotas",
     "jobs:read": "Read one's own jobs",
     "jobs:write": "Submit, stop and erase one's own jobs",
+    "read": "List modules, and see the service's status",
+    "uploads:read": "See one's own uploads",
+    "uploads:write": "Make and delete uploads",
+    "modules:admin": "Install and remove modules",
+    "callbacks:admin": "Store, read and delete one's own callbacks",
+    "proxy:fetch": "Fetch and render pages",
     "llm:completions": "Use models",
     "usage:read": "Read one's own use of models",
     "users:read": "List users",
 }
-OF_USERS = frozenset({"jobs:read", "jobs:write", "llm:completions", "usage:read"})
+OF_USERS = frozenset(
+    {
+        "jobs:read",
+        "jobs:write",
+        "read",
+        "uploads:read",
+        "uploads:write",
+        "llm:completions",
+        "usage:read",
+    }
+)
 
 
 def _both(*groups: str) -> list[str]:
@@ -35,7 +51,6 @@ _EVERY_JOB_SCOPE = (
 # Programs that were written for other services ask for these. They are accepted without effect.
 _FOREIGN = (
     *("*", "chat", "bots:delete", "tools:read", "tools:execute"),
-    *_EVERY_JOB_SCOPE,
     *_both("channels", "channels.messages", "channels.config", "channels.heartbeat"),
     *_both("channels.integrations", "sessions", "bots", "tasks", "workspaces", "workspaces.files"),
     *_both("documents", "knowledge", "todos", "attachments", "logs", "providers", "users"),
@@ -46,7 +61,7 @@ _ACCEPTED = frozenset({*OFFERED, *_FOREIGN})
 _CHAT = ("chat", "bots:read", *_both("channels"))
 _WATCH = ("bots:read", "channels:read", "sessions:read", "attachments:read", "logs:read")
 PRESETS = {
-    "job_runner": ("jobs:read", "jobs:write"),
+    "job_runner": ("read", *_both("jobs", "uploads")),
     "model_user": ("llm:completions", "usage:read"),
     "messaging_integration": (
         *_CHAT,

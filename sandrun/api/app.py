@@ -25,6 +25,7 @@ from sandrun.api.connection import HttpConnection, WebsocketConnection
 from sandrun.api.context import Services, services
 from sandrun.api.guard import SESSION_COOKIE, guard
 from sandrun.api.models import catalogue, hub, openai, processes, reservations, system, usage
+from sandrun.api.modules import callbacks, fetch, registry, runs, uploads
 from sandrun.api.routes import WEBSOCKET, Route
 from sandrun.errors import SandrunError, SetupError
 
@@ -32,6 +33,7 @@ _RESOURCES = (
     *(submit, status, logs, outputs, environments, info, metrics, discovery),
     *(auth, own, api_keys, users, providers),
     *(openai, usage, catalogue, hub, processes, reservations, system),
+    *(registry, runs, uploads, callbacks, fetch),
     pages,
 )
 ROUTES: list[Route] = [route for module in _RESOURCES for route in module.resource.routes]

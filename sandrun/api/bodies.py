@@ -1,6 +1,6 @@
 """Reads requests' bodies. An upload goes straight to its spool, by no other file."""
 
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from typing import Any
 
 from msgspec import UNSET, Struct
@@ -10,7 +10,7 @@ from quart import request
 
 from sandrun.api.connection import request_body
 from sandrun.config import MB
-from sandrun.documents import S, convert, decode_json
+from sandrun.documents import S, check_depth, convert, decode_json
 from sandrun.errors import BadRequestError, TooLargeError, did_you_mean
 from sandrun.formats.manifest import MANIFEST_BYTES, check_manifest_size
 from sandrun.formats.tree import FILES, UPLOAD_BYTES, too_large, too_many
@@ -43,15 +43,20 @@ async def read_json() -> bytes:
     return b"".join([chunk async for chunk in _at_most(JSON_BYTES, refusal)])
 
 
-async def read_object(most_mb: int = 1) -> dict[str, Any]:
+async def read_bytes(most_mb: float) -> bytes:
+    refusal = TooLargeError(f"the request is over the limit of {most_mb:g} MB")
+    return b"".join([chunk async for chunk in _at_most(int(most_mb * MB), refusal)])
+
+
+async def read_object(most_mb: float = 1) -> dict[str, Any]:
     """An empty body counts as an empty object."""
-    refusal = TooLargeError(f"the request is over the limit of {most_mb} MB")
-    body = b"".join([chunk async for chunk in _at_most(most_mb * MB, refusal)])
-    return decode_json(body or b"{}", "the request")
+    body = await read_bytes(most_mb)
+    check_depth(found := decode_json(body or b"{}", "the request"), "the request")
+    return found
 
 
-async def read_document(kind: type[S]) -> S:
-    return convert(await read_object(), kind, "field")
+async def read_document(kind: type[S], most_mb: float = 1) -> S:
+    return convert(await read_object(most_mb), kind, "field")
 
 
 async def read_changes(kind: type[Struct]) -> dict[str, Any]:
@@ -99,25 +104,35 @@ class Form:
         self._filling.size += len(data)
 
 
-async def read_form(draft: Draft) -> tuple[list[Part], bytes | None]:
-    """Returns the files, which lie in the draft's `upload`, and the manifest's text."""
+async def read_parts(
+    begin: Callable[[MultipartSegment], None],
+    add: Callable[[bytes], None],
+    most: int,
+    refusal: TooLargeError,
+) -> None:
+    """Passes on a form's parts as they arrive."""
     boundary = request.mimetype_params.get("boundary")
     if request.mimetype != FORM or not boundary:
-        raise BadRequestError(f"/submit takes {FORM}; JSON goes to /run", details=_EXAMPLE)
+        raise BadRequestError(f"this takes {FORM}, with a boundary")
     try:
-        with (
-            draft.spool.writer(draft.id, "upload") as upload,
-            PushMultipartParser(boundary) as parser,
-        ):
-            form = Form(draft, upload)
-            async for chunk in _at_most(_FORM_BYTES, too_large()):
+        with PushMultipartParser(boundary) as parser:
+            async for chunk in _at_most(most, refusal):
                 for event in () if parser.closed else parser.parse(chunk):
                     if isinstance(event, MultipartSegment):
-                        form.begin(event)
+                        begin(event)
                     elif event:
-                        form.add(bytes(event))
+                        add(bytes(event))
     except MultipartError as error:
         raise BadRequestError(f"the form is malformed: {error}") from None
+
+
+async def read_form(draft: Draft) -> tuple[list[Part], bytes | None]:
+    """Returns the files, which lie in the draft's `upload`, and the manifest's text."""
+    if request.mimetype != FORM:
+        raise BadRequestError(f"/submit takes {FORM}; JSON goes to /run", details=_EXAMPLE)
+    with draft.spool.writer(draft.id, "upload") as upload:
+        form = Form(draft, upload)
+        await read_parts(form.begin, form.add, _FORM_BYTES, too_large())
     # A browser sends an empty part for a file input, or a text area, that was left empty.
     parts = [part for part in form.parts if part.name or part.size]
     if not parts:

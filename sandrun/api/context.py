@@ -20,6 +20,7 @@ from sandrun.jobs.intake import Intake
 from sandrun.jobs.metrics import Metrics
 from sandrun.jobs.service import Jobs
 from sandrun.models.service import Models
+from sandrun.modules.service import Modules
 
 Q = TypeVar("Q", bound=Struct)
 
@@ -35,6 +36,7 @@ class Services:
     jobs: Jobs
     metrics: Metrics
     models: Models
+    modules: Modules
 
 
 def services() -> Services:

@@ -14,13 +14,14 @@ from sandrun.cli.host import doctor, install_service
 from sandrun.cli.jobs import download, logs, mcp, status, stop
 from sandrun.cli.keys import keys
 from sandrun.cli.models import models
+from sandrun.cli.modules import module
 from sandrun.cli.run import run
 from sandrun.cli.serve import create_key, serve, serve_options, start_service
 from sandrun.cli.verify import verify
 from sandrun.errors import SandrunError
 
 _GROUPS: dict[str, list[click.Command]] = {
-    "Use a server": [run, status, logs, download, stop, verify, mcp],
+    "Use a server": [run, status, logs, download, stop, verify, module, mcp],
     "Be a server": [serve, doctor, install_service, env, keys, models, backup],
 }
 

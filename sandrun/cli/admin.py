@@ -37,7 +37,7 @@ class Admin:
     def transport(self) -> "Transport":
         from sandrun.client.remote import DEFAULT_SERVER
         from sandrun.client.transport import Transport
-        from sandrun.config import load_settings
+        from sandrun.config.loading import load_settings
 
         if not self.is_local:
             return Transport(self._server or DEFAULT_SERVER, self._token, max_wait=0)
@@ -68,7 +68,7 @@ def with_admin(command: Command) -> Command:
     """Adds the options that name a server, and passes the command its `admin`."""
 
     @click.option("--server", metavar="URL", help="[default: SANDRUN_SERVER, or this host's]")
-    @click.option("--token", help="An admin's; or SANDRUN_TOKEN. Root needs none on the host.")
+    @click.option("--token", help="Or SANDRUN_TOKEN. Root needs none on the host.")
     @config_option
     @functools.wraps(command)
     def wrapped(server: str | None, token: str | None, config: Path | None, **rest: Any) -> None:

@@ -27,7 +27,8 @@ def _show(grade: str, subject: str, text: str) -> None:
 @config_option
 def doctor(config: Path | None) -> None:
     """Check this host, and say how to fix what is wrong."""
-    from sandrun.config import Settings, load_settings
+    from sandrun.config import Settings
+    from sandrun.config.loading import load_settings
     from sandrun.sandbox.hierarchy import enter_delegated_scope
 
     if os.geteuid() == 0:

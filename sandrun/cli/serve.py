@@ -58,7 +58,7 @@ def settings_for_root(
     config: Path | None, flags: dict[str, Any], work: str = "making sandboxes"
 ) -> "Settings":
     """Raises SetupError unless this process can go on to make sandboxes."""
-    from sandrun.config import load_settings
+    from sandrun.config.loading import load_settings
 
     settings = load_settings(config, os.environ, flags)
     if os.geteuid() != 0:
@@ -71,7 +71,7 @@ def settings_for_root(
 
 
 def create_key(config: Path | None, flags: dict[str, Any]) -> None:
-    from sandrun.config import load_settings
+    from sandrun.config.loading import load_settings
     from sandrun.jobs.key import generate_key
 
     path = load_settings(config, os.environ, flags).key_path

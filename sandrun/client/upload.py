@@ -1,7 +1,6 @@
 """Packs a job, and works out the `job_hash` that its receipt has to show."""
 
 import io
-import tarfile
 import tempfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -14,9 +13,10 @@ from sandrun.client.ignored import IgnoreRules
 from sandrun.documents import decode_json
 from sandrun.errors import BadRequestError
 from sandrun.formats import digest
+from sandrun.formats.bundle import Bundle
 from sandrun.formats.local import add_path
 from sandrun.formats.manifest import MANIFEST_FILE, manifest_of
-from sandrun.formats.tree import UPLOAD_BYTES, Tree, clean_path, too_large
+from sandrun.formats.tree import UPLOAD_BYTES, clean_path, too_large
 
 OnProgress = Callable[[int, int], None]
 """Is told the bytes sent, and their total."""
@@ -24,17 +24,6 @@ OnProgress = Callable[[int, int], None]
 STDIN_FILE = ".sandrun-stdin"
 _INLINE_STDIN_BYTES = 100_000
 _UNPACKED_MB = 4096
-_TAR_TYPES = {"file": tarfile.REGTYPE, "directory": tarfile.DIRTYPE, "link": tarfile.SYMTYPE}
-
-
-class _Bundle:
-    def __init__(self) -> None:
-        self.size = 0
-        self.file = tempfile.TemporaryFile()  # noqa: SIM115
-
-    def write(self, data: bytes) -> None:
-        self.file.seek(self.size)
-        self.size += self.file.write(data)
 
 
 class Packed(io.BytesIO):
@@ -61,14 +50,15 @@ class Upload:
     def __init__(self, fields: Mapping[str, Any]) -> None:
         """`fields` are the manifest's. They go over those of a job.json."""
         self.fields = {key: value for key, value in fields.items() if value is not None}
-        self._bundle = _Bundle()
-        self._tree = Tree(self._bundle, _UNPACKED_MB)
+        self._scratch = tempfile.TemporaryFile()  # noqa: SIM115
+        self._bundle = Bundle(self._scratch, _UNPACKED_MB)
+        self._tree = self._bundle.tree
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._bundle.file.close()
+        self._scratch.close()
 
     def add_path(self, path: Path, leave_out: Sequence[Path] = ()) -> None:
         """Takes a folder, an archive, or a file that is to run. It comes before all else."""
@@ -78,10 +68,8 @@ class Upload:
                 self.fields.setdefault("entrypoint", name)
                 return
         tops = list(self._tree.tops())
-        if file := self._tree.find_file(tops[-1] + MANIFEST_FILE):
-            self._bundle.file.seek(file.offset)
-            stored = decode_json(self._bundle.file.read(file.size), MANIFEST_FILE)
-            self.fields = stored | self.fields
+        if (stored := self._bundle.find(tops[-1] + MANIFEST_FILE)) is not None:
+            self.fields = decode_json(stored, MANIFEST_FILE) | self.fields
         # As the server would, but before further files can make the lone folder one of several.
         named = clean_path(str(self.fields.get("entrypoint") or ""), "entrypoint")
         self._tree.enter(next((t for t in tops if self._tree.find_file(t + named)), tops[-1]))
@@ -112,14 +100,7 @@ class Upload:
         manifest, entries = manifest_of(self.fields), self._tree.entries.values()
         if not entries:
             raise BadRequestError("there is no file to upload")
-        packed = Packed()
-        with tarfile.open(fileobj=packed, mode="w:gz", compresslevel=3) as tar:
-            for entry in entries:
-                member = tarfile.TarInfo(entry.path)
-                member.type, member.size = _TAR_TYPES[entry.kind], entry.size
-                member.linkname, member.mode = entry.target, 0o755 if entry.executable else 0o644
-                self._bundle.file.seek(entry.offset)
-                tar.addfile(member, self._bundle.file)
+        self._bundle.pack(packed := Packed())
         job_hash = digest.job_hash(digest.manifest_digest(manifest), entries)
         return packed, msgspec.json.encode(manifest), job_hash
 

@@ -37,6 +37,6 @@ def _add_folder(tree: Tree, folder: Path, prefix: str, wanted: Filter) -> None:
         elif stat.S_ISLNK(status.st_mode):
             tree.add_link(name, archives.decode_name(os.readlink(bytes(path))))
         elif stat.S_ISREG(status.st_mode):
-            with open(path, "rb") as file:
+            with open(os.open(path, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK), "rb") as file:
                 executable = bool(status.st_mode & stat.S_IXUSR)
                 tree.add_file(name, status.st_size, archives.chunks_of(file), executable)

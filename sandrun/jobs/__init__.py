@@ -6,6 +6,7 @@ waiting        `service` owns each live `job`: first its `provision`, then the f
 running it     the `runner` takes it through its `compiler`, and then runs it once, or for each of
                its `cases`, which get `verdicts`. The `execution` keeps its `logs` for any
                `follower`. Its `outputs` are those that match its `patterns`
+for others     a `companion` attends a job for a higher layer; `errands` are the service's own jobs
 afterwards     the `record` lies in the `store`, with the `result`, until `expiry`; `receipt`
                signs it with the worker's `key`, and `metrics` counts it
 """

@@ -5,14 +5,18 @@ from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
 
+import trio
+from msgspec.structs import replace
+
 from sandrun.clock import Clock
 from sandrun.config import Settings
 from sandrun.environments.provider import Site
+from sandrun.jobs.companion import Companion
 from sandrun.jobs.job import Job
 from sandrun.jobs.logs import LogWriter
 from sandrun.jobs.quota import Quota
-from sandrun.network.guard import Guard
 from sandrun.network.proxy import Proxy
+from sandrun.network.upstream import Egress
 from sandrun.sandbox.plan import Ending, Limits, Plan, Stream
 from sandrun.sandbox.runtime import GATE
 from sandrun.sandbox.sandbox import Sandbox
@@ -33,7 +37,7 @@ class Means:
 
     settings: Settings
     supply: Supply
-    guard: Guard
+    egress: Egress
     quota: Quota
     clock: Clock
 
@@ -55,7 +59,7 @@ class Execution:
         self._proxy = None
         if (network := job.record.network) is not None:
             most_mb = means.settings.network_mb
-            self._proxy = Proxy(means.guard, network.allow, most_mb, self._tell)
+            self._proxy = Proxy(means.egress, job.record.route, network.allow, most_mb, self._tell)
 
     @property
     def variables(self) -> dict[str, str]:
@@ -80,7 +84,7 @@ class Execution:
         self.record.started_at = self._means.clock.now()
         self.record.environment_digest = self.site.digest
         self.record.cgroup_version = sandbox.cgroup_version
-        self.job.store.start(self.record)
+        self.job.store.update(self.record)
         self.job.notify()
 
     def log(self, stream: Stream, data: bytes) -> None:
@@ -99,6 +103,7 @@ class Execution:
         on_output: OnOutput,
         *,
         online: bool = True,
+        channel: int | None = None,
     ) -> Ending:
         charged = 0.0
 
@@ -112,9 +117,25 @@ class Execution:
         gate = self._proxy.serve if self._proxy and online else None
         inputs = self.spool.open(self.record.id, "inputs")
         try:
-            self.last_ending = await sandbox.run(plan, inputs, limits, on_output, on_cpu, gate)
+            self.last_ending = await sandbox.run(
+                plan, inputs, limits, on_output, on_cpu, gate, channel
+            )
         finally:
             os.close(inputs)
         if self._proxy and self.record.network:
             self.record.network.bytes = self._proxy.used_bytes
         return self.last_ending
+
+    async def run_attended(self, sandbox: Sandbox, plan: Plan, companion: Companion) -> Ending:
+        """A program that was asked to end, and did, has still ended for that reason."""
+        ours, theirs = trio.socket.socketpair()
+        with ours, theirs:
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(companion.attend, self.job, trio.SocketStream(ours))
+                ending = await self.run(
+                    sandbox, plan, self.record.limits, self.log, channel=theirs.fileno()
+                )
+                nursery.cancel_scope.cancel()
+        if self.job.stopped_for in ("cancelled", "timeout"):
+            return replace(ending, termination=self.job.stopped_for)
+        return ending

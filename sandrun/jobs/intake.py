@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 import trio
+from msgspec.structs import replace
 
 from sandrun.accounts.principal import Principal
 from sandrun.clock import Clock
@@ -50,7 +51,9 @@ class Intake:
         self._threads = trio.CapacityLimiter(_UNPACKING_THREADS)
 
     @contextmanager
-    def draft(self, principal: Principal, idempotency_key: str | None) -> Iterator[Draft]:
+    def draft(
+        self, principal: Principal, idempotency_key: str | None, allowance: Allowance | None = None
+    ) -> Iterator[Draft]:
         """Refuses early whom `accept` would refuse. Leaves nothing of an unaccepted draft."""
         owner, spool = principal.owner, self._store(principal).spool
         if (refusal := self.refusal(principal)) and not self._earlier(principal, idempotency_key):
@@ -58,7 +61,7 @@ class Intake:
         most = self._jobs.quota.terms(principal).concurrent_jobs + _SPARE_UPLOADS
         if self._uploading[owner] >= most and not principal.admin:
             raise RateLimitError(f"Too many concurrent uploads ({most}/{most})", 2)
-        allowance = self._allowances[not principal.anonymous]
+        allowance = allowance or self._allowances[not principal.anonymous]
         draft = Draft(new_job_id(), spool, allowance, self._catalogue)
         self._uploading[owner] += 1
         try:
@@ -74,9 +77,18 @@ class Intake:
         return await trio.to_thread.run_sync(prepare, limiter=self._threads)
 
     def accept(
-        self, principal: Principal, idempotency_key: str | None, draft: Draft, job: Submission
+        self,
+        principal: Principal,
+        idempotency_key: str | None,
+        draft: Draft,
+        job: Submission,
+        along: Callable[[Record], None] = lambda _: None,
+        **more: object,
     ) -> Record:
-        """Returns the new job, which now outlasts a crash, or the earlier one with this key."""
+        """Returns the new job, which now outlasts a crash, or the earlier one with this key.
+
+        `more` are fields of its record that no manifest can set.
+        """
         if earlier := self._earlier(principal, idempotency_key):
             if earlier.job_hash != job.job_hash:
                 raise ConflictError("this Idempotency-Key was already used for a different job")
@@ -89,11 +101,11 @@ class Intake:
             and (taken := self._gpus.refusal(principal.owner))
         ):
             raise taken
-        quota, record = self._jobs.quota, self._record(principal, draft, job)
+        quota, record = self._jobs.quota, replace(self._record(principal, draft, job), **more)
         builds = not principal.admin and self._provider.would_build(record.environment, job.recipe)
         if builds:
             quota.check_builds(principal)
-        self._store(principal).add(record, job.order, idempotency_key)
+        self._store(principal).add(record, job.order, idempotency_key, along)
         draft.accepted = True
         if not principal.admin:
             quota.jobs.add(principal.owner, 1)

@@ -2,6 +2,7 @@
 
 import trio
 
+from sandrun.jobs.companion import Companion
 from sandrun.jobs.record import Record
 from sandrun.jobs.store import Store
 from sandrun.queue import Ticket
@@ -10,7 +11,8 @@ from sandrun.sandbox.sandbox import Sandbox
 
 
 class Job:
-    def __init__(self, record: Record, store: Store) -> None:
+    def __init__(self, record: Record, store: Store, companion: Companion | None = None) -> None:
+        self.companion = companion
         self.record = record
         self.store = store
         self.ticket: Ticket | None = None

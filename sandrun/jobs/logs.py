@@ -29,6 +29,11 @@ class LogWriter:
         self._order = spool.writer(job_id, "order")
         self._room = dict.fromkeys(STREAMS, STREAM_BYTES)
         self._last: Stream = "stdout"
+        for stream, file in self._files.items():  # a job that is resumed goes on where it was
+            if size := spool.size(job_id, stream):
+                file.size, self._room[stream], self._last = size, STREAM_BYTES - size, stream
+                for chunk in spool.chunks(job_id, stream, 0, size):
+                    self._digests[stream].update(chunk)
 
     def __enter__(self) -> Self:
         return self

@@ -3,7 +3,7 @@
 import hashlib
 import os
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import trio
 
@@ -41,6 +41,18 @@ class Collector:
         self.outputs.sort(key=lambda output: output.path)
         if self._unlisted:
             self.skipped.append(Skipped("", f"and {self._unlisted} more"))
+
+    async def add(self, path: str, content: Iterable[bytes]) -> None:
+        """Adds a file that the service made, in place of any of the job's at that path."""
+        start, digest = self._bundle.size, hashlib.sha256()
+        for chunk in content:
+            digest.update(chunk)
+            self._bundle.write(chunk)
+            await self._share_the_loop()
+        self.outputs = [each for each in self.outputs if each.path.partition("/")[0] != path]
+        self.outputs.append(
+            Output(path, start, self._bundle.size - start, False, digest.hexdigest())
+        )
 
     async def _enter(self, directory: Found, prefix: str, selection: Selection) -> None:
         async with directory.open() as fd:

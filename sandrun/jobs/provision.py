@@ -10,6 +10,13 @@ from sandrun.errors import SandboxError
 from sandrun.jobs.job import Job
 from sandrun.jobs.quota import Quota
 from sandrun.jobs.record import Record
+from sandrun.sandbox.protocol import TASKS
+
+
+def _fittings(record: Record) -> dict[str, object]:
+    if not record.attached and record.tasks == TASKS:
+        return {}
+    return {"attachments": record.id if record.attached else None, "tasks": record.tasks}
 
 
 class Provisioner:
@@ -19,7 +26,7 @@ class Provisioner:
         self._quota = quota
 
     def _plain_site(self, record: Record) -> Site | None:
-        plain = record.recipe is None and record.gpu_needs is None
+        plain = record.recipe is None and record.gpu_needs is None and not _fittings(record)
         return self._provider.plain_sites.get(record.environment) if plain else None
 
     def needs_nothing(self, record: Record) -> bool:
@@ -32,6 +39,8 @@ class Provisioner:
             return site
         providing = self._provider.provide(record.environment, record.recipe, self._requester(job))
         site = await held.enter_async_context(providing)
+        if fittings := _fittings(record):
+            site = site.fitted({}, **fittings)
         needs = record.gpu_needs
         if needs is None or (self._gpus.refusal(record.owner) and not needs.required):
             return site

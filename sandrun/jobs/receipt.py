@@ -23,7 +23,6 @@ from sandrun.jobs.key import WorkerKey
 from sandrun.jobs.record import NetworkUse, Output, Record
 from sandrun.jobs.verdicts import CaseVerdict
 from sandrun.sandbox.plan import Limits, Stream
-from sandrun.sandbox.protocol import TASKS
 
 
 class Isolation(Struct):
@@ -67,6 +66,7 @@ class Predicate(Struct):
     cases: list[CaseVerdict] | None = None
     network: NetworkUse | None = None
     gpu: GpuModel | None = None
+    resumes: int = 0
 
 
 def sign(
@@ -107,6 +107,7 @@ def _predicate(record: Record, key: WorkerKey) -> Predicate:
         cases=None if record.cases is None else [case.without_text() for case in record.cases],
         network=record.network,
         gpu=record.gpu,
+        resumes=record.resumes,
     )
 
 
@@ -119,7 +120,7 @@ def _isolation(record: Record, cgroup_version: int) -> Isolation:
         no_new_privs=True,
         capabilities=[],
         network="none" if record.network is None else "proxy",
-        tasks=TASKS,
+        tasks=record.tasks,
     )
 
 

@@ -11,7 +11,9 @@ from sandrun.environments.progress import Progress
 from sandrun.formats.entry import Entry
 from sandrun.formats.manifest import GpuNeeds, Manifest
 from sandrun.jobs.verdicts import CaseResult, Expected
+from sandrun.network.upstream import Route
 from sandrun.sandbox.plan import Ending, Limits
+from sandrun.sandbox.protocol import TASKS
 
 Status = Literal["queued", "running", "completed", "failed"]
 
@@ -85,6 +87,15 @@ class Record(Struct, kw_only=True, omit_defaults=True):
 
     reserved_mb: int | None = None
     """Where it is more than the job's own limit."""
+
+    companion: str | None = None
+    """The kind of companion that attends it."""
+
+    resumes: int = 0
+    tasks: int = TASKS
+    attached: bool = False
+    route: Route | None = None
+    """Its way through the upstream proxy. Without one, its connections are direct."""
 
     recipe: Recipe | None = None
     gpu_needs: GpuNeeds | None = None

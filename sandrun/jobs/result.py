@@ -9,7 +9,7 @@ from msgspec.structs import replace
 from sandrun.errors import SandrunError
 from sandrun.jobs.record import Output
 from sandrun.sandbox.plan import Ending, Limits, Stream, Termination
-from sandrun.sandbox.protocol import INODES, TASKS
+from sandrun.sandbox.protocol import INODES
 
 log = logging.getLogger(__name__)
 
@@ -26,7 +26,7 @@ _SENTENCES: dict[Termination, str] = {
 }
 
 
-def explain(ending: Ending, limits: Limits) -> str | None:
+def explain(ending: Ending, limits: Limits, tasks: int) -> str | None:
     if ending.succeeded:
         return None
     sentences = [_SENTENCES[ending.termination].format(ending=ending, limits=limits)]
@@ -35,7 +35,7 @@ def explain(ending: Ending, limits: Limits) -> str | None:
             f"It had reached its storage limit of {limits.storage_mb} MB or {INODES:,} files."
         )
     if ending.hit_task_limit:
-        sentences.append(f"It had reached its task limit of {TASKS} processes and threads.")
+        sentences.append(f"It had reached its task limit of {tasks} processes and threads.")
     return " ".join(sentences)
 
 

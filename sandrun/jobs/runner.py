@@ -41,14 +41,19 @@ class Runner:
         plan = await self._plan(execution, order)
         if order.cases:
             return await run_cases(execution, order, plan)
-        record = execution.record
+        record, companion = execution.record, execution.job.companion
         plan = replace(plan, command=[*plan.command, *order.manifest.args], stdin=order.stdin)
         async with execution.sandbox(record.limits) as sandbox:
-            ending = await execution.run(sandbox, plan, record.limits, execution.log)
+            if companion is None:
+                ending = await execution.run(sandbox, plan, record.limits, execution.log)
+            else:
+                ending = await execution.run_attended(sandbox, plan, companion)
             with execution.spool.writer(record.id, "outputs") as bundle:
                 patterns, storage_mb = order.manifest.outputs, record.limits.storage_mb
                 collector = Collector(patterns, order.entries, storage_mb, bundle)
                 await collector.collect(work_directory(sandbox))
+                for path, content in (companion.outputs(record) if companion else {}).items():
+                    await collector.add(path, content)
         record.skipped_outputs = collector.skipped
         return Result(ending, collector.outputs)
 

@@ -11,6 +11,7 @@ from sandrun.accounts.principal import Principal
 from sandrun.clock import Clock
 from sandrun.errors import BuildError, ConflictError, UnavailableError
 from sandrun.jobs import receipt
+from sandrun.jobs.companion import MOST_RESUMES, Companion
 from sandrun.jobs.expiry import Expiry
 from sandrun.jobs.follower import Follower
 from sandrun.jobs.job import Job
@@ -55,6 +56,8 @@ class Jobs:
         self.observers: list[Callable[[Record], None]] = []
         """Each is told of every job that ends."""
 
+        self.companions: dict[str, Companion] = {}
+
         self._nursery = nursery
         self._provisioner = provisioner
         self._runner = runner
@@ -66,11 +69,19 @@ class Jobs:
         """Takes up what the last process left."""
         self._nursery.start_soon(self.expiry.run)
         for record in [*self.stores.fleeting.unfinished(), *self.stores.kept.unfinished()]:
+            self.stores.of(record).spool.remove(record.id, "outputs")
             if record.status == "queued":
                 self.enqueue(record)
+            elif self._may_resume(record):
+                record = replace(record, started_at=None, resumes=record.resumes + 1)
+                self.stores.of(record).update(record)
+                self.enqueue(record)
             else:
-                self.stores.of(record).spool.remove(record.id, "outputs")
                 await self._finish(record, Result(Ending("interrupted")))
+
+    def _may_resume(self, record: Record) -> bool:
+        companion = self.companions.get(record.companion or "")
+        return bool(companion and record.resumes < MOST_RESUMES and companion.may_resume(record))
 
     @property
     def waiting(self) -> int:
@@ -78,7 +89,8 @@ class Jobs:
         return len(self._live) - self.queue.serving
 
     def enqueue(self, record: Record) -> None:
-        job = self._live[record.id] = Job(record, self.stores.of(record))
+        companion = self.companions.get(record.companion or "")
+        job = self._live[record.id] = Job(record, self.stores.of(record), companion)
         self.quota.active[record.owner] += 1
         if self._provisioner.needs_nothing(record):
             self._join_queue(job)
@@ -106,8 +118,9 @@ class Jobs:
             result = Result(Ending("build_failed"), error=error.message)
         except Exception as error:
             result = Result.of_failure(error)
-        # A job that a shutdown caught before its start stays queued for the next process.
-        if job.stopped_for != "interrupted" or job.record.started_at is not None:
+        # The next process takes up a job that a shutdown caught before its start, or can resume.
+        cut_off = job.stopped_for == result.ending.termination == "interrupted"
+        if not (cut_off and (job.record.started_at is None or self._may_resume(job.record))):
             job.record = await self._finish(job.record, result)
         del self._live[job.record.id]
         if job.ticket is not None:
@@ -121,7 +134,7 @@ class Jobs:
             record,
             finished_at=self._clock.now(),
             ending=result.ending,
-            error=result.error or explain(result.ending, record.limits),
+            error=result.error or explain(result.ending, record.limits, record.tasks),
             worker_id=self.worker_id,
         )
         store = self.stores.of(record)
@@ -149,6 +162,9 @@ class Jobs:
     def get(self, job_id: str) -> Record:
         job = self._live.get(job_id)
         return self.stores.get(job_id) if job is None else job.record
+
+    def live(self, job_id: str) -> Job | None:
+        return self._live.get(job_id)
 
     def get_ended(self, job_id: str) -> Record:
         record = self.get(job_id)

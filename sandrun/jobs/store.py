@@ -1,7 +1,7 @@
 """The jobs' records in the database. A change of state is one transaction."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import msgspec
@@ -40,18 +40,29 @@ class Store:
         self.bytes_of = +Counter(dict(database.query(totals)))
         """What each owner's ended jobs take."""
 
-    def add(self, record: Record, order: Order, idempotency_key: str | None) -> None:
-        self._database.change(
-            "INSERT INTO jobs (id, owner, idempotency_key, record, plan) VALUES (?, ?, ?, ?, ?)",
-            *(record.id, record.owner, idempotency_key, _encode(record), _encode(order)),
-        )
+    def add(
+        self,
+        record: Record,
+        order: Order,
+        idempotency_key: str | None,
+        along: Callable[[Record], None] = lambda _: None,
+    ) -> None:
+        """What `along` stores is part of the same transaction."""
+        with self._database.transaction():
+            self._database.change(
+                "INSERT INTO jobs (id, owner, idempotency_key, record, plan) VALUES (?,?,?,?,?)",
+                *(record.id, record.owner, idempotency_key, _encode(record), _encode(order)),
+            )
+            along(record)
 
     def order(self, job_id: str) -> Order:
         """Until the job starts."""
         return msgspec.json.decode(self._column("plan", job_id), type=Order)
 
-    def start(self, record: Record) -> None:
-        update = "UPDATE jobs SET record = ?, plan = NULL WHERE id = ?"
+    def update(self, record: Record) -> None:
+        """Of a job that has started, the order is kept only if it may be resumed."""
+        plan = "plan" if record.companion else "NULL"
+        update = f"UPDATE jobs SET record = ?, plan = {plan} WHERE id = ?"
         self._database.change(update, _encode(record), record.id)
 
     def finish(

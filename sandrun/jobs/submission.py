@@ -1,7 +1,8 @@
 """Turns an upload into a job that can run, or says why it can't. It may block: use a thread."""
 
 import hashlib
-from collections.abc import Iterable
+import io
+from collections.abc import Iterable, Mapping
 
 from msgspec import Struct
 from msgspec.structs import replace
@@ -94,6 +95,17 @@ class Draft:
             for name, text in files:
                 content = text.encode()
                 self._add_plain(name, len(content), [content])
+            return self._complete(manifest)
+
+    def from_files(
+        self, manifest: Manifest, files: Mapping[str, bytes], archive: bytes | None = None
+    ) -> Submission:
+        """For jobs that the service puts together. `files` go over those of the archive."""
+        with self._bundle:
+            if archive is not None:
+                archives.unpack(io.BytesIO(archive), "the archive", self._tree)
+            for name, content in files.items():
+                self._tree.add_file(name, len(content), [content], executable=False)
             return self._complete(manifest)
 
     def _name_for_code(self, manifest: Manifest) -> str:

@@ -1,6 +1,5 @@
 """One llama.cpp process, in a sandbox without a network."""
 
-import array
 import math
 import os
 import secrets
@@ -66,25 +65,28 @@ class Backend:
         limits = Limits(math.inf, placement.memory_mb * 3 // 2, math.inf, _STORAGE_MB)
         fittings = Fittings(gpus=tuple(g.model.device_id for g in placement.gpus), engine=True)
         script = Path(boot.__file__).read_bytes()  # noqa: ASYNC240
-        async with self._means.stock.take(limits.size, fittings) as sandbox:
-            with open(os.memfd_create("boot"), "wb", 0) as bundle:  # noqa: ASYNC230
-                bundle.write(script)
+        ours, theirs = socket.socketpair()
+        with ours, theirs, open(os.memfd_create("boot"), "wb", 0) as bundle:  # noqa: ASYNC230
+            socket.send_fds(ours, [b"."], [file.fileno() for file in files])
+            plan = self._plan(bundle.write(script))
+            async with (
+                self._means.stock.take(limits.size, fittings) as sandbox,
+                trio.open_nursery() as nursery,
+            ):
                 self._work = sandbox.work
                 try:
-                    async with trio.open_nursery() as nursery:
-                        nursery.start_soon(
-                            self._bring_up, sandbox.work, files, on_ready, sandbox.stop
-                        )
-                        ending = await sandbox.run(
-                            self._plan(len(script)),
-                            bundle.fileno(),
-                            limits,
-                            self._note,
-                            lambda _: None,
-                        )
-                        nursery.cancel_scope.cancel()
+                    nursery.start_soon(self._bring_up, on_ready, sandbox.stop)
+                    ending = await sandbox.run(
+                        plan,
+                        bundle.fileno(),
+                        limits,
+                        self._note,
+                        lambda _: None,
+                        channel=theirs.fileno(),
+                    )
                 finally:
                     self._work = None
+                    nursery.cancel_scope.cancel()
         return self._explain(ending, limits)
 
     def _plan(self, script_bytes: int) -> Plan:
@@ -124,16 +126,8 @@ class Backend:
         if self.ready_at is None:  # later lines may quote a prompt
             self._log = (self._log + data)[-_LOG_BYTES:]
 
-    async def _bring_up(
-        self,
-        work: int,
-        files: list[BinaryIO],
-        on_ready: Callable[[], None],
-        stop: Callable[..., None],
-    ) -> None:
+    async def _bring_up(self, on_ready: Callable[[], None], stop: Callable[..., None]) -> None:
         with trio.move_on_after(self._means.load_seconds):
-            while not await _hand_over(work, files):  # noqa: ASYNC110
-                await trio.sleep(_POLL_SECONDS)
             while not await self._is_healthy():  # noqa: ASYNC110
                 await trio.sleep(_POLL_SECONDS)
             self.ready_at = trio.current_time()
@@ -173,13 +167,3 @@ class Backend:
             yield slot
         finally:
             self._free.append(slot)
-
-
-async def _hand_over(work: int, files: list[BinaryIO]) -> bool:
-    rights = (socket.SOL_SOCKET, socket.SCM_RIGHTS, array.array("i", [f.fileno() for f in files]))
-    try:
-        with (await link.connect(work, boot.HANDOVER)).socket as channel:
-            await channel.sendmsg([b"."], [rights])
-    except OSError:
-        return False
-    return True

@@ -11,16 +11,11 @@ import signal
 import socket
 import sys
 
-HANDOVER = "handover.sock"
-
 
 def take_files() -> str:
     """Returns the first. They come as descriptors, so no directory of the host is shown."""
-    with socket.socket(socket.AF_UNIX) as listener:
-        listener.bind(HANDOVER)
-        listener.listen()
-        with listener.accept()[0] as service:
-            fds = socket.recv_fds(service, 1, 253)[1]
+    with socket.socket(fileno=3) as service:
+        fds = socket.recv_fds(service, 1, 253)[1]
     names = [f"model-{number:05}-of-{len(fds):05}.gguf" for number in range(1, len(fds) + 1)]
     for number, fd in enumerate(fds):
         os.set_inheritable(fd, True)

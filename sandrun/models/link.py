@@ -19,7 +19,7 @@ def lost(cause: str = "stopped before it had answered") -> UnreachableError:
     return UnreachableError(f"the model's process {cause}; try again", code="backend_error")
 
 
-async def connect(directory: int, name: str) -> trio.SocketStream:
+async def _connect(directory: int, name: str) -> trio.SocketStream:
     """To a socket in a sandbox, by no link. Raises OSError."""
     pinned = os.open(name, os.O_PATH | os.O_NOFOLLOW, dir_fd=directory)
     try:
@@ -87,7 +87,7 @@ class Line:
 async def open_line(directory: int, socket: str, key: str) -> AsyncIterator[Line]:
     """Leaving hangs up, at which llama.cpp stops generating. Raises UnreachableError."""
     try:
-        stream = await connect(directory, socket)
+        stream = await _connect(directory, socket)
         with stream.socket:
             yield Line(stream, key)
     except (OSError, trio.BrokenResourceError, h11.ProtocolError):

@@ -5,10 +5,8 @@ from typing import Annotated, Any, ClassVar, Literal, TypeVar
 import msgspec
 from msgspec import Meta, Struct
 
-from sandrun.documents import convert
+from sandrun.documents import check_depth, convert
 from sandrun.errors import BadRequestError
-
-_DEPTH = 48
 
 Share = Annotated[float, Meta(ge=0, le=1)]
 Penalty = Annotated[float, Meta(ge=-2, le=2)]
@@ -121,24 +119,9 @@ def _name_of(tool: Object) -> object:
     return function.get("name") if isinstance(function, dict) else None
 
 
-def _check_depth(value: Object) -> None:
-    """llama.cpp would follow it down until its stack ran out."""
-    level: list[Any] = [value]
-    for _ in range(_DEPTH):
-        level = [
-            inner
-            for each in level
-            for inner in (each.values() if isinstance(each, dict) else each)
-            if isinstance(inner, dict | list)
-        ]
-        if not level:
-            return
-    raise BadRequestError(f"the request is nested deeper than {_DEPTH} levels")
-
-
 def parse(fields: Object, kind: type[A]) -> A:
     known = {k: v for k, v in fields.items() if k in kind.__struct_fields__ and v is not None}
-    _check_depth(known)
+    check_depth(known, "the request")  # llama.cpp would follow it down until its stack ran out
     try:
         return convert(known, kind, "field")
     except BadRequestError as error:

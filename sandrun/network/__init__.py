@@ -1,6 +1,6 @@
-"""The way out of a sandbox.
+"""The ways out of the host.
 
-wire   HTTP/1.1 on the connections that a sandbox makes to its gate
-proxy  what serves a job's gate: it passes connections on to the hosts that the job was granted
-guard  opens every connection whose destination a caller chose
+guard     decides which addresses may be reached; `upstream` adds the operator's own proxy
+proxy     serves a job, over the `wire`
+fetch     the service's own requests to addresses that callers choose
 """

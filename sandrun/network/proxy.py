@@ -10,7 +10,7 @@ from sandrun.config import MB
 from sandrun.errors import BadRequestError, ForbiddenError, SandrunError
 from sandrun.hosts import HostPattern, normal_host
 from sandrun.network import wire
-from sandrun.network.guard import Guard
+from sandrun.network.upstream import Egress, Route
 
 _CONNECTION_BYTES = 4096  # what each connection costs, so that the cap bounds their number too
 _NOTICES = 20
@@ -21,10 +21,16 @@ class Proxy:
     """`tell` gets a line for the job's error output, once for each thing that was refused."""
 
     def __init__(
-        self, guard: Guard, allow: Sequence[str], most_mb: int, tell: Callable[[str], None]
+        self,
+        egress: Egress,
+        route: Route | None,
+        allow: Sequence[str],
+        most_mb: int,
+        tell: Callable[[str], None],
     ) -> None:
         self.used_bytes = 0
-        self._guard = guard
+        self._egress = egress
+        self._route = route
         self._allow = [HostPattern.parse(text) for text in allow]
         self._most_mb = most_mb
         self._tell = tell
@@ -56,7 +62,8 @@ class Proxy:
             return
         try:
             host, port, head = _read_target(request)
-            upstream = await self._connect(host, port)
+            wish = dict(request.headers).get(b"proxy-authorization")
+            upstream = await self._connect(host, port, self._route and self._route.for_header(wish))
         except SandrunError as error:
             line = self._notice(error.message)
             await peer.reply(error.status, line.encode(), ("Connection", "close"))
@@ -69,11 +76,11 @@ class Proxy:
                 nursery.start_soon(self._pump, peer.stream, upstream, head + peer.unread, both)
                 nursery.start_soon(self._pump, upstream, peer.stream, b"", both)
 
-    async def _connect(self, host: str, port: int) -> trio.SocketStream:
+    async def _connect(self, host: str, port: int, route: Route | None) -> trio.SocketStream:
         try:
             if not any(pattern.admits(host, port) for pattern in self._allow):
                 raise ForbiddenError("it is not in the manifest's network.allow")
-            return await self._guard.connect(host, port)
+            return await self._egress.connect(host, port, route)
         except SandrunError as error:
             raise type(error)(f"no connection to {host[:255]}:{port}: {error.message}") from None
 

@@ -5,7 +5,7 @@ In the launcher (root):
     cgroups     the instance's groups and each job's, v1 or v2; `hierarchy` finds their place
     slot        the block of host uids that this instance holds
     servers     each a `forkserver`, in the root filesystem that `rootfs` builds
-    images      the filesystems that hold installed packages
+    images      the filesystems that hold installed packages; `attachments` are a job's own
     seccomp     the allowlist
     kernel      the C helper's calls, raising OSError
 

@@ -20,7 +20,6 @@ from pathlib import Path
 from sandrun.config import MB
 from sandrun.errors import SetupError
 from sandrun.sandbox.hierarchy import V2_CONTROLLERS, Group
-from sandrun.sandbox.protocol import TASKS
 from sandrun.sandbox.slot import Slot
 
 _SERVICE_WEIGHT = {1: ("cpu.shares", 10 * 1024), 2: ("cpu.weight", 10 * 100)}
@@ -102,9 +101,9 @@ class JobGroup:
         self._group = group
         self._memory: int | None = None
 
-    def create(self, memory_mb: int) -> None:
+    def create(self, memory_mb: int, tasks: int) -> None:
         _create(self._group)
-        self._set("pids.max", TASKS + 1)  # PID 1 isn't the job's
+        self._set("pids.max", tasks + 1)  # PID 1 isn't the job's
         if self._group.version == 2:
             self._set("memory.oom.group", 1)
         self.limit_memory(memory_mb)

@@ -17,11 +17,12 @@ import msgspec
 from sandrun.config import MB
 from sandrun.errors import SandboxError
 from sandrun.sandbox import kernel, protocol
+from sandrun.sandbox.attachments import mount_attachments
 from sandrun.sandbox.cgroups import Cgroups, JobGroup
 from sandrun.sandbox.images import Blank, Images
 from sandrun.sandbox.protocol import Done, Failed, Fittings, Prepare, Prepared, Size
 from sandrun.sandbox.rootfs import create_dev
-from sandrun.sandbox.runtime import PACKAGES, TEMPLATE, Device, Runtime
+from sandrun.sandbox.runtime import PACKAGES, TEMPLATE, UPLOADS, Device, Runtime
 from sandrun.sandbox.servers import Servers
 from sandrun.sandbox.slot import Slot
 
@@ -52,6 +53,7 @@ class Launcher:
         slot: Slot,
         largest: Size,
         report: Callable[[protocol.State], None],
+        data: Path | None = None,
     ) -> None:
         places = {place for gpu in gpus for place in gpu.paths} | set(engine)
         self._servers = Servers(runtimes, places, images, cgroups, slot.base_uid)
@@ -62,6 +64,7 @@ class Launcher:
         self._slot = slot
         self._largest = largest
         self._report = report
+        self._data = data
         self._leases: dict[int, _Lease] = {}
         self._numbers = itertools.count(1)
 
@@ -133,7 +136,7 @@ class Launcher:
         entrances: list[int] = []
         mounts: dict[str, int] = {}
         try:
-            lease.group.create(size.memory_mb)
+            lease.group.create(size.memory_mb, fittings.tasks)
             lease.tmpfs = kernel.create_tmpfs(size.storage_mb * MB, protocol.INODES)
             _open_channels(uid, ours, theirs)
             ours.append(_furnish(lease.tmpfs, uid))
@@ -158,6 +161,8 @@ class Launcher:
                 lease.blank, mounts[place] = self._images.create(fittings.blank_mb, uid)
             elif name := getattr(fittings, kind):
                 mounts[place] = self._images.mount(name)
+        if fittings.attachments:
+            mounts[UPLOADS] = mount_attachments(self._data, fittings.attachments)
         if max(fittings.gpus, default=-1) >= len(self._gpus):
             raise SandboxError("no such GPU")
         paths = dict(self._engine) if fittings.engine else {}

@@ -14,6 +14,7 @@ MAX_PACKET = 4096
 MAX_FDS = 16
 
 TASKS = 128
+BROWSER_TASKS = 512
 INODES = 25_000
 
 Megabytes = Annotated[int, Meta(ge=1, le=1_000_000_000)]
@@ -38,6 +39,11 @@ class Fittings(Struct, frozen=True, array_like=True):
     gpus: Annotated[tuple[Annotated[int, Meta(ge=0)], ...], Meta(max_length=16)] = ()
     engine: bool = False
     """Shows llama.cpp, where the root process has found it."""
+
+    attachments: Annotated[str, Meta(pattern=r"^job-[0-9a-f]{32}\Z")] | None = None
+    """A job whose folder of attached files is shown."""
+
+    tasks: Annotated[int, Meta(ge=1, le=BROWSER_TASKS)] = TASKS
 
 
 class Server(Struct, frozen=True, array_like=True):

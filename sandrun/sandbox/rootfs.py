@@ -8,7 +8,7 @@ from pathlib import Path
 
 from sandrun.config import MB
 from sandrun.sandbox import _native, kernel
-from sandrun.sandbox.runtime import HOME, PACKAGES, SYSTEM, TEMPLATE, USER, WORK, Runtime
+from sandrun.sandbox.runtime import HOME, PACKAGES, SYSTEM, TEMPLATE, UPLOADS, USER, WORK, Runtime
 
 GUEST = "/.sandrun"
 HOSTNAME = "sandbox"
@@ -34,7 +34,7 @@ _HIDDEN = tuple(
     for name in ("pip.conf", "etc/npmrc", "etc/gemrc")
 )
 _DEVICES = ("null", "zero", "full", "random", "urandom")
-_DIRECTORIES = (WORK, HOME, "/tmp", "/var", "/proc", "/dev/shm", TEMPLATE, PACKAGES)
+_DIRECTORIES = (WORK, HOME, "/tmp", "/var", "/proc", "/dev/shm", TEMPLATE, PACKAGES, UPLOADS)
 _SCRATCH = (HOME, "/tmp", "/dev/shm")
 _LINKS = {
     "/dev/fd": "/proc/self/fd",

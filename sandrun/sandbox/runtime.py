@@ -7,6 +7,7 @@ HOME = "/home/sandbox"
 USER = "sandbox"
 TEMPLATE = "/opt/env"
 PACKAGES = "/opt/packages"
+UPLOADS = "/uploads"
 GATE = "http://127.0.0.1:3128"
 """Where a job with a gate reaches the API process. The port's twin is in native/sandbox.h."""
 

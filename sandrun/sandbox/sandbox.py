@@ -111,10 +111,15 @@ class Sandbox:
         on_output: Callable[[Stream, bytes], None],
         on_cpu: Callable[[float], None],
         gate: Gate | None = None,
+        channel: int | None = None,
     ) -> Ending:
-        """Returns when none of the job's processes is left. `on_cpu` gets the total so far."""
+        """Returns when none of the job's processes is left. `on_cpu` gets the total so far.
+
+        The program finds `channel` as its descriptor 3.
+        """
         began = trio.current_time()
-        self._begin(plan, bundle, b"!" if gate is None else b"g")
+        fds = [bundle] if channel is None else [bundle, channel]
+        self._begin(plan, fds, b"!" if gate is None else b"g")
         watch = partial(self._watch, began + limits.timeout, limits.cpu_seconds, on_output, on_cpu)
         if gate is None:
             await watch()
@@ -135,12 +140,12 @@ class Sandbox:
         on_cpu(ending.cpu_seconds)
         return ending
 
-    def _begin(self, plan: Plan, bundle: int, word: bytes) -> None:
+    def _begin(self, plan: Plan, fds: list[int], word: bytes) -> None:
         with open(os.memfd_create("plan"), "wb") as packed:
             packed.write(plan.pack())
             packed.flush()
             with suppress(ConnectionError):  # the report socket will tell
-                protocol.send(self._start, word, [packed.fileno(), bundle])
+                protocol.send(self._start, word, [packed.fileno(), *fds])
 
     async def _keep_gate(self, gate: Gate) -> None:
         """The listener comes from the job's process, before any of the job's code has run."""

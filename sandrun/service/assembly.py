@@ -23,7 +23,9 @@ from sandrun.jobs.runner import Runner
 from sandrun.jobs.service import Jobs
 from sandrun.jobs.store import Store, Stores
 from sandrun.models.service import Models
+from sandrun.modules.service import Modules
 from sandrun.network.guard import Guard
+from sandrun.network.upstream import Egress
 from sandrun.queue import FairQueue, least_use_first
 from sandrun.service.directories import SPOOL, STATE_FILE, Places
 from sandrun.service.groundwork import Groundwork
@@ -71,10 +73,14 @@ async def build_services(
         given.memory,
     )
     provisioner = Provisioner(provider, gpus, quota)
-    means = Means(settings, supply, Guard(settings.network_private_allow), quota, clock)
+    guard = Guard(settings.network_private_allow)
+    egress = Egress(guard, settings.upstream_proxy, settings.upstream_geo)
+    means = Means(settings, supply, egress, quota, clock)
     expiry, runner = Expiry(stores, quota, clock, settings.retention_days), Runner(means, catalogue)
     jobs = Jobs(nursery, stores, expiry, quota, queue, provisioner, runner, key, clock)
     metrics = Metrics(jobs, settings.worker_count, catalogue.spellings)
+    intake = Intake(settings, jobs, catalogue, provider, supply.base, gpus, clock)
+    modules = Modules(nursery, settings, state, places.data, jobs, intake, egress)
     await jobs.resume()
     return Services(
         settings,
@@ -82,10 +88,11 @@ async def build_services(
         catalogue,
         provider.cache,
         Versions(supply, catalogue.toolchains),
-        Intake(settings, jobs, catalogue, provider, supply.base, gpus, clock),
+        intake,
         jobs,
         metrics,
         models,
+        modules,
     )
 
 

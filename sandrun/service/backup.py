@@ -43,6 +43,7 @@ def write_backup(settings: Settings, target: IO[bytes]) -> int:
 def _add_jobs(tar: tarfile.TarFile, live: Database, copy: Database, data: Path) -> int:
     """The files of an ended job never change, but they can go. The copy then loses the job too."""
     copy.change("DELETE FROM jobs WHERE expires_at IS NULL")
+    copy.change("DELETE FROM uploads")  # which last for hours, and may be huge
     for (job_id,) in copy.query("SELECT id FROM jobs"):
         with ExitStack() as opened:
             files = {}

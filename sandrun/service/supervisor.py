@@ -7,6 +7,7 @@ import socket
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from pathlib import Path
 from typing import NoReturn
 
 import psutil
@@ -60,13 +61,13 @@ def serve(settings: Settings) -> int:
 
         run_server(given, Places(directory, data))
 
-    return _supervise(settings, catalogue, child, lock, state_lock)
+    return _supervise(settings, catalogue, child, data, lock, state_lock)
 
 
 def run_errand(settings: Settings, child: Callable[[Inheritance], None]) -> int:
     """Like `serve`, but the child has another task, and can do it beside a running service."""
     _begin()
-    return _supervise(settings, Catalogue(settings), child)
+    return _supervise(settings, Catalogue(settings), child, None)
 
 
 def _begin() -> None:
@@ -76,7 +77,11 @@ def _begin() -> None:
 
 
 def _supervise(
-    settings: Settings, catalogue: Catalogue, child: Callable[[Inheritance], None], *keep: int
+    settings: Settings,
+    catalogue: Catalogue,
+    child: Callable[[Inheritance], None],
+    data: Path | None,
+    *keep: int,
 ) -> int:
     images_path, images = open_images_directory(settings)
     origin, slot = hierarchy.own_group(), Slot(settings.first_uid)
@@ -91,7 +96,7 @@ def _supervise(
     try:
         stored = Images(images_path)
         largest = _largest(settings, memory)
-        launcher = Launcher(runtimes, gpus, engine, stored, cgroups, slot, largest, notify)
+        launcher = Launcher(runtimes, gpus, engine, stored, cgroups, slot, largest, notify, data)
         ours, theirs = protocol.socket_pair()
         given = Inheritance(settings, catalogue, images, memory, theirs, os.getpid())
         if (pid := os.fork()) == 0:
@@ -110,9 +115,11 @@ def _supervise(
 
 
 def _largest(settings: Settings, memory: int) -> protocol.Size:
-    kinds = ("anonymous", "authenticated", "build", "compile")
+    kinds = ("anonymous", "authenticated", "build", "compile", "module")
     memory_mb = max(Limits.of(settings, kind).memory_mb for kind in kinds)
-    jobs_mb = max(settings.anonymous_storage_mb, settings.authenticated_storage_mb)
+    jobs_mb = max(
+        settings.anonymous_storage_mb, settings.authenticated_storage_mb, settings.module_storage_mb
+    )
     storage_mb = max(jobs_mb + settings.compile_storage_mb, memory_mb)
     return protocol.Size(max(memory_mb, 2 * settings.model_budget_mb(memory)), storage_mb)
 

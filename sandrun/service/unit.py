@@ -10,7 +10,8 @@ from collections.abc import Iterable, Iterator
 from importlib import resources
 from pathlib import Path
 
-from sandrun.config import Settings, load_settings
+from sandrun.config import Settings
+from sandrun.config.loading import load_settings
 from sandrun.errors import SetupError
 from sandrun.service.handbook import commented_file
 

@@ -14,6 +14,8 @@ import { modelsPage } from "./models/overview.js";
 import { reservationsPage } from "./models/reservations.js";
 import { systemPage } from "./models/system.js";
 import { usagePage } from "./models/usage.js";
+import { modulePage } from "./modules/job.js";
+import { modulesPage } from "./modules/list.js";
 import { hostPage } from "./pages/host.js";
 import { runPage } from "./pages/run.js";
 import { refreshSession, session, signOut } from "./session.js";
@@ -23,6 +25,7 @@ import { themeButton } from "./theme.js";
 const PAGES = [
   { title: "Run", path: "/", pattern: /^\/?$|^\/jobs\/([\w-]+)$/, render: runPage },
   { title: "My jobs", path: "/jobs", render: ownJobsPage, for: "users" },
+  { title: "Modules", path: "/modules", pattern: /^\/modules(?:\/([\w.-]+)(?:\/([\w-]+))?)?$/, render: (visit) => (visit.parts[0] ? modulePage : modulesPage)(visit), for: "users" },
   { title: "Overview", path: "/models", render: modelsPage, for: "users", section: "Models" },
   { title: "Usage", path: "/usage", render: usagePage, for: "users", section: "Models" },
   { title: "Reservations", path: "/reservations", render: reservationsPage, for: "users", section: "Models" },

@@ -13,6 +13,7 @@ from sandrun.api.app import ROUTES, check_declarations, create_app
 from sandrun.api.routes import ANY, PUBLIC, WEBSOCKET, Resource
 from sandrun.errors import SetupError
 from tests.accounts.people import KEYS, bearer, signed
+from tests.modules.host import ModuleHost
 
 # Spelled out, so that opening a further route to strangers takes a change here too.
 OPEN = re.compile(
@@ -40,14 +41,18 @@ def tampered(secret):
 def owned(people):
     """Something of one user's for each variable of a path that names what has an owner."""
     session = people.session("owner")
-    job = people.service.http.post("/run", json={"code": "open('a', 'w')"}, headers=session).json()
+    http, modules = people.service.http, ModuleHost(people.service)
+    modules.install("open('a', 'w')")
+    job = modules.end_of(modules.start(who=session))
+    upload = modules.upload("a", b"", session).json()
+    callback = http.post("/callbacks", headers=bearer(signed(sub=99, scope="*"))).json()
     day = date.today() + timedelta(3)
     times = {"start_time": f"{day}T10:00:00", "end_time": f"{day}T11:00:00"}
-    reservation = people.service.http.post(
-        "/api/user/reservations", json=times, headers=session
-    ).json()
+    reservation = http.post("/api/user/reservations", json=times, headers=session).json()
     return {
-        "job_id": job["job_id"],
+        "job_id": job["id"],
+        "upload_id": upload["upload_id"],
+        "stored_id": callback["id"],
         "token_id": people.token(session)["id"],
         "reservation_id": reservation["id"],
     }
@@ -66,6 +71,7 @@ def values(owned):
         "model_id",
         "category_id",
         "download_id",
+        "module_id",
     )
     return dict.fromkeys(of_nobody, "a") | owned
 

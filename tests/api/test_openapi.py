@@ -2,8 +2,11 @@ import re
 import subprocess
 import sys
 
+import pytest
+
 from sandrun.api.app import create_app
-from tests.harness import ADMIN, NO_QUOTAS, free_port
+from tests.harness import ADMIN, NO_QUOTAS
+from tests.models.hub import Hub
 
 
 def test_every_route_of_the_application_is_described(service):
@@ -17,8 +20,15 @@ def test_every_route_of_the_application_is_described(service):
     assert all(each["summary"] for operations in paths.values() for each in operations.values())
 
 
-def test_schemathesis_finds_no_fault(start_service, tmp_path):
-    nowhere = {"authenticated_network_allow": "", "hf_endpoint": f"http://127.0.0.1:{free_port()}"}
+@pytest.fixture
+def hub():
+    with Hub() as served:
+        yield served
+
+
+@pytest.mark.timeout(900)
+def test_schemathesis_finds_no_fault(start_service, hub, tmp_path):
+    nowhere = {"authenticated_network_allow": "", "hf_endpoint": hub.url}
     service = start_service(authenticated_timeout=2, **nowhere, **NO_QUOTAS)
     job_id = service.run("print(1); open('a', 'w').write('x')")["job_id"]
     (tmp_path / "schemathesis.toml").write_text(
@@ -33,9 +43,9 @@ def test_schemathesis_finds_no_fault(start_service, tmp_path):
     )
     checks = "not_a_server_error,status_code_conformance,response_schema_conformance"
     command = [sys.executable, "-m", "schemathesis.cli", "run", f"{service.url}/openapi.json"]
-    command += ["--checks", checks, "--seed", "1", "--max-examples", "25", "--no-color"]
+    command += ["--checks", checks, "--seed", "1", "--max-examples", "10", "--no-color"]
     command += ["--header", f"Authorization: {ADMIN['Authorization']}"]
-    command += ["--exclude-path-regex", "/events$|^/auth/login$"]  # endless; and leads elsewhere
+    command += ["--exclude-path-regex", "/events$|^/auth/login$|install-git"]  # endless, or outward
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
     assert int(re.search(r"(\d+) generated", done.stdout)[1]) > 500

@@ -68,7 +68,9 @@ def test_host_that_cannot_run_a_job_never_serves(tmp_path):
 
 
 def test_without_root_it_says_so():
-    code = "import os, sandrun.cli as c, sandrun.config; os.seteuid(65534); c.main(['serve'])"
+    code = (
+        "import os, sandrun.cli as c, sandrun.config.loading; os.seteuid(65534); c.main(['serve'])"
+    )
     result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert result.returncode == 1
     assert "with sudo" in result.stderr

@@ -35,7 +35,7 @@ class Handler(BaseHTTPRequestHandler):
         path, query = unquote(url.path), parse_qs(url.query)
         hub.requests.append((path, query, self.headers))
         if path == "/api/models":
-            names = [name for name in hub.repositories if query["search"][0] in name]
+            names = [name for name in hub.repositories if query.get("search", [""])[0] in name]
             self.answer(
                 200, [{"id": n, "downloads": 7, "likes": 1, "tags": ["gguf"]} for n in names]
             )

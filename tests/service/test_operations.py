@@ -9,7 +9,8 @@ import sys
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from sandrun.config import Settings, load_settings
+from sandrun.config import Settings
+from sandrun.config.loading import load_settings
 from sandrun.service.handbook import commented_file
 from tests.harness import PATIENCE, Service, gate, sandrun, until
 

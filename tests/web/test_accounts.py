@@ -6,6 +6,7 @@ import pytest
 from playwright.sync_api import expect
 
 from sandrun import SandrunClient, UnauthorizedError
+from sandrun.accounts.scopes import PRESETS
 from tests.accounts.people import SETTINGS, People, identity_provider, register
 from tests.web.steps import go, press, sign_in_as_operator
 
@@ -83,7 +84,7 @@ def test_admin_manages_users_keys_and_providers(page, issuer, start_service):
     page.get_by_label("Preset").select_option("job_runner")
     page.get_by_label("users:read").check()
     key = {"Authorization": f"Bearer {make_key(page, 'robot')}"}
-    assert people.me(key).json()["scopes"] == ["jobs:read", "jobs:write", "users:read"]
+    assert people.me(key).json()["scopes"] == sorted([*PRESETS["job_runner"], "users:read"])
 
     go(page, "Identity providers")
     page.get_by_text("Change Mock").click()

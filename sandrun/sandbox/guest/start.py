@@ -31,7 +31,7 @@ class Starter:
         """Returns the path of the script to run as __main__, unless it execs or exits."""
         _become_fresh_interpreter()
         reseed()
-        plan, bundle = _helper.receive_job()
+        plan, bundle, channel = _helper.receive_job()
         command, variables, warm, entries, stdin = marshal.loads(
             os.pread(plan, os.fstat(plan).st_size, 0)
         )
@@ -42,6 +42,9 @@ class Starter:
             _give_up(f"cannot lay out the job's files: {error}", 126)
         os.close(plan)
         os.close(bundle)
+        if channel >= 0:
+            os.dup2(channel, 3)  # where the start socket was
+            os.close(channel)
         os.environ.update(variables)
         if not warm or any(self._shadows(entry[0]) for entry in entries):
             _execute(command)

@@ -1,21 +1,13 @@
 """The settings, declared once. The docs' table and the commented file derive from them."""
 
-import ipaddress
 import os
-import re
-from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Annotated, Any, Literal, get_type_hints
+from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 
-from sandrun.documents import convert, read_toml
-from sandrun.errors import BadRequestError, SetupError, did_you_mean
-from sandrun.hosts import HostPattern
-from sandrun.rates import Rate
+from sandrun.config.checks import CHECKS
 
-PREFIX = "SANDRUN_"
-_OF_CLIENTS = ("SANDRUN_SERVER", "SANDRUN_TOKEN", "SANDRUN_WORKER_ID")
 MB = 1024 * 1024
 SMALLEST_MEMORY_MB = 8
 
@@ -24,35 +16,6 @@ Count = Annotated[int, Meta(ge=1, le=1_000_000_000)]
 Seconds = Annotated[float, Meta(gt=0, le=1_000_000_000)]
 Memory = Annotated[int, Meta(ge=SMALLEST_MEMORY_MB, le=1_000_000_000)]
 Text = Annotated[str, Meta(min_length=1)]
-
-
-def _check_network(text: str) -> None:
-    try:
-        ipaddress.ip_network(text, strict=False)
-    except ValueError:
-        raise ValueError(f"{text!r} is not an address or a network") from None
-
-
-def _check_origin(text: str) -> None:
-    if not re.fullmatch(r"\*|[a-z][\w+.-]*://[^/\s*]+/?", text):
-        raise ValueError(f"{text!r} is not an origin such as https://example.org")
-
-
-def _check_url(text: str) -> None:
-    if not re.fullmatch(r"https?://[^/\s?#]+[^\s?#]*", text):
-        raise ValueError(f"{text!r} is not an address such as https://example.org")
-
-
-_CHECKS: dict[str, Callable[[str], object]] = {
-    "public_url": _check_url,
-    "hf_endpoint": _check_url,
-    "cors_allow_origins": _check_origin,
-    "rate_limit_default": Rate.parse,
-    "trusted_proxies": _check_network,
-    "network_private_allow": _check_network,
-    "anonymous_network_allow": HostPattern.parse,
-    "authenticated_network_allow": HostPattern.parse,
-}
 
 
 def _doc(meaning: str, *, section: str | None = None, unset: str = "none") -> Meta:
@@ -218,6 +181,13 @@ class Settings(Struct, frozen=True, kw_only=True):
         Names, _doc("Private or own addresses, or networks, that granted hosts may have")
     ] = ()
     network_mb: Annotated[Count, _doc("Traffic of one job")] = 100
+    upstream_proxy: Annotated[
+        Text | None,
+        _doc(
+            "An `http://` proxy for fetches and modules; `{session_id}` and `{geo}` are filled in"
+        ),
+    ] = None
+    upstream_geo: Annotated[Text | None, _doc("The `{geo}` of a request that names none")] = None
     gpu_access: Annotated[
         Literal["everyone", "authenticated", "nobody"],
         _doc("Whose jobs get GPUs: or `authenticated`, or `nobody`"),
@@ -252,12 +222,24 @@ class Settings(Struct, frozen=True, kw_only=True):
         Text | None, _doc("For gated and private repositories", unset="`HF_TOKEN`")
     ] = None
 
+    modules_file: Annotated[Text, _doc("The sources that a sync installs", section="Modules")] = (
+        "/etc/sandrun/modules.yaml"
+    )
+    module_timeout: Annotated[Seconds, _doc("These four limit a module's job")] = 86_400
+    module_memory_mb: Memory = 2048
+    module_cpu_seconds: Seconds = 3600
+    module_storage_mb: Count = 1024
+    module_stop_seconds: Annotated[Seconds, _doc("How long a module has to end by itself")] = 10
+    uploads_max_bytes: Annotated[int, Meta(ge=1, le=2**50), _doc("Of one upload")] = 500 * MB
+    uploads_ttl_hours: Annotated[Days, _doc("How long an upload is kept")] = 24
+    owner_uploads_mb: Annotated[Count, _doc("All uploads of one owner, other than an admin")] = 2048
+
     def __post_init__(self) -> None:
         if self.keyfile and not self.certfile:
             raise ValueError("setting keyfile needs a certfile too")
         if self.break_glass and not (self.bootstrap_user and self.bootstrap_password):
             raise ValueError("setting break_glass needs bootstrap_user and bootstrap_password")
-        for key, check in _CHECKS.items():
+        for key, check in CHECKS.items():
             value = getattr(self, key)
             for item in [value] if isinstance(value, str) else value or ():
                 try:
@@ -279,31 +261,3 @@ class Settings(Struct, frozen=True, kw_only=True):
     @property
     def worker_count(self) -> int:
         return self.workers or 8 * len(os.sched_getaffinity(0))
-
-
-_LISTS = {key for key, kind in get_type_hints(Settings).items() if kind == Names}
-
-
-def load_settings(
-    file: Path | None, variables: Mapping[str, str], flags: Mapping[str, object]
-) -> Settings:
-    """Flags beat variables, which beat the file. Raises SetupError, naming the key at fault."""
-    given = {key: value for key, value in flags.items() if value is not None}
-    try:
-        values = (read_toml(file) if file else {}) | _from_variables(variables) | given
-        return convert(values, Settings, "setting", from_text=True)
-    except BadRequestError as error:
-        raise SetupError(error.message) from None
-
-
-def _from_variables(variables: Mapping[str, str]) -> dict[str, Any]:
-    keys = {PREFIX + key.upper(): key for key in Settings.__struct_fields__}
-    values: dict[str, Any] = {}
-    for name, text in variables.items():
-        if not name.startswith(PREFIX) or name in _OF_CLIENTS:
-            continue
-        if name not in keys:
-            raise SetupError(f"unknown variable {name}{did_you_mean(name, keys)}")
-        key = keys[name]
-        values[key] = text.replace(",", " ").split() if key in _LISTS else text
-    return values

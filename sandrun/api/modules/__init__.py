@@ -1,0 +1,1 @@
+"""The routes of modules: their `registry` and `runs`; and `uploads`, `callbacks` and `fetch`."""
