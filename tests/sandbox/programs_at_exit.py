@@ -1,6 +1,11 @@
 """Programs that end in some particular way. The first file of several runs."""
 
 PROGRAMS = {
+    "daemon thread that reads a file": """
+        import os, threading, time
+        threading.Thread(target=open(os.pipe()[0], "rb").read, daemon=True).start()
+        time.sleep(0.1)
+    """,
     "exit code": "import sys; sys.exit(3)",
     "exit with text": "import sys; sys.exit('reason')",
     "exit with none": "exit()",

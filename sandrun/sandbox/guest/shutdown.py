@@ -42,6 +42,9 @@ class Shutdown:
         if sys.stdout is not sys.__stdout__ or sys.stderr is not sys.__stderr__ or not _flush():
             gc.unfreeze()  # a stream that can't be flushed changes the exit status
             return
+        if len(sys._current_frames()) > 1:
+            gc.unfreeze()  # closing a file that a daemon thread is reading would abort the process
+            return
         modules = sys.modules
         for name, module in self._spared.items():
             if modules.get(name) is module:
