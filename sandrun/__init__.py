@@ -5,6 +5,7 @@ The packages import in one direction:
     cli           the `sandrun` command
     service       start-up: the root process, and the API process that it forks
     api           HTTP and WebSocket routes
+    agents        the loop in which a model uses tools: for chats, and for tasks
     modules       installed jobs with typed inputs, which are written against the `sdk`
     jobs          uploads, quotas, the queue, logs, outputs, signing
     models        the catalogue, llama.cpp's processes, the gateway to them, reservations

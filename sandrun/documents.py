@@ -90,8 +90,8 @@ def convert(
 ) -> S:
     """Builds a struct. An error names the key at fault, calling it a `noun`."""
     for key in values:
-        if key not in kind.__struct_fields__:
-            hint = did_you_mean(key, [*kind.__struct_fields__, *also])
+        if key not in kind.__struct_encode_fields__:
+            hint = did_you_mean(key, [*kind.__struct_encode_fields__, *also])
             raise BadRequestError(f"unknown {noun} {key[:100]}{hint}", field=key[:100])
     try:
         return msgspec.convert(values, kind, strict=not from_text)

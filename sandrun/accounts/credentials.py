@@ -31,6 +31,8 @@ class Accounts:
         self.oidc = Oidc(self.providers, vault)
         self.widgets = Widgets(vault)
         self.requests = Limiter(Rate.parse(settings.rate_limit_default), "requests")
+        self.chats = Limiter(Rate.parse(settings.rate_limit_chat), "chat messages")
+        self.tasks = Limiter(Rate.parse(settings.rate_limit_tasks), "submissions of tasks")
         self._settings = settings
         self._attempts = Limiter(_BREAK_GLASS_RATE, "sign-in attempts")
         # The password may have changed since they began.
@@ -54,6 +56,21 @@ class Accounts:
             return self.widgets.open(token)
         secret = self._settings.signed_token_secret
         return open_signed(token, secret) if secret else None
+
+    def check_standing(self, principal: Principal) -> None:
+        """For work that begins long after its request. An expiry meanwhile doesn't count."""
+        if principal.key_id and not self.keys.table.find(
+            "id = ? AND revoked_at IS NULL", principal.key_id
+        ):
+            raise UnauthorizedError("the key that submitted it is revoked")
+        if principal.user_id not in (None, OPERATOR):
+            self.users.admitted(str(principal.user_id))
+
+    def is_plain(self, principal: Principal) -> bool:
+        """Whether it is a user's, who is no admin. All others come from the operator."""
+        if principal.admin or principal.user_id in (None, OPERATOR):
+            return False
+        return not self.users.table.get(str(principal.user_id)).is_admin
 
     def check_break_glass(self, address: str) -> None:
         if not self._settings.break_glass:

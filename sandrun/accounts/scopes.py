@@ -20,24 +20,30 @@ OFFERED = {
     "proxy:fetch": "Fetch and render pages",
     "llm:completions": "Use models",
     "usage:read": "Read one's own use of models",
+    "chat": "Talk to bots, and approve their calls",
+    "channels:read": "List one's own channels",
+    "channels:write": "Make, change and delete them",
+    "channels.messages:read": "Read their history and files",
+    "channels.messages:write": "Change their files",
+    "bots:read": "List bots",
+    "bots:write": "Make and change bots, for everyone",
+    "bots:delete": "Remove bots",
+    "tasks:read": "Read one's own tasks",
+    "tasks:write": "Submit and cancel them",
     "users:read": "List users",
 }
-OF_USERS = frozenset(
-    {
-        "jobs:read",
-        "jobs:write",
-        "read",
-        "uploads:read",
-        "uploads:write",
-        "llm:completions",
-        "usage:read",
-    }
-)
 
 
 def _both(*groups: str) -> list[str]:
     return [f"{group}:{action}" for group in groups for action in ("read", "write")]
 
+
+OF_USERS = frozenset(
+    {
+        *("read", "llm:completions", "usage:read", "chat", "bots:read"),
+        *_both("jobs", "uploads", "channels", "tasks"),
+    }
+)
 
 # What `*` stands for. It is not `admin`: an issuer that hands it out doesn't mean accounts.
 _EVERY_JOB_SCOPE = (
@@ -50,9 +56,9 @@ _EVERY_JOB_SCOPE = (
 
 # Programs that were written for other services ask for these. They are accepted without effect.
 _FOREIGN = (
-    *("*", "chat", "bots:delete", "tools:read", "tools:execute"),
-    *_both("channels", "channels.messages", "channels.config", "channels.heartbeat"),
-    *_both("channels.integrations", "sessions", "bots", "tasks", "workspaces", "workspaces.files"),
+    *("*", "tools:read", "tools:execute"),
+    *_both("channels.config", "channels.heartbeat", "channels.integrations"),
+    *_both("sessions", "workspaces", "workspaces.files"),
     *_both("documents", "knowledge", "todos", "attachments", "logs", "providers", "users"),
     *_both("settings", "operations", "carapaces", "workflows", "mission_control"),
 )

@@ -32,6 +32,8 @@ class _Widget(Struct):
     user_id: str | None
     scopes: list[str]
     exp: int
+    model_id: str | None = None
+    category_id: str | None = None
 
 
 def open_signed(token: str, secret: str) -> Principal | None:
@@ -57,7 +59,8 @@ class Widgets:
     def mint(self, giver: Principal, bot_id: str, of_bot: Iterable[str], now: float) -> str:
         held = [s for s in of_bot if giver.has(s) and s not in (scopes.ADMIN, scopes.ACCOUNT)]
         expiry = int(min(now + WIDGET_SECONDS, giver.expires_at or float("inf")))
-        claims = _Widget("widget", giver.owner, bot_id, giver.user_id, held, expiry)
+        bound_to = giver.model_id, giver.category_id
+        claims = _Widget("widget", giver.owner, bot_id, giver.user_id, held, expiry, *bound_to)
         return jwt.encode({"alg": "HS256"}, msgspec.to_builtins(claims), self._key)
 
     def open(self, token: str) -> Principal | None:
@@ -65,5 +68,12 @@ class Widgets:
             claims = msgspec.convert(jwt.decode(token, self._key, ["HS256"]).claims, _Widget)
         except (JoseError, ValueError, TypeError, RecursionError, msgspec.ValidationError):
             return None
-        held = frozenset(claims.scopes)
-        return Principal(claims.sub, "widget", held, claims.user_id, expires_at=claims.exp)
+        return Principal(
+            owner=claims.sub,
+            kind="widget",
+            scopes=frozenset(claims.scopes),
+            user_id=claims.user_id,
+            expires_at=claims.exp,
+            model_id=claims.model_id,
+            category_id=claims.category_id,
+        )

@@ -12,7 +12,7 @@ from cryptography.fernet import Fernet, InvalidToken
 from sandrun.errors import SetupError
 from sandrun.storage.private import write_once
 
-Purpose = Literal["client secret", "login", "widget token"]
+Purpose = Literal["client secret", "login", "webhook", "widget token"]
 _BYTES = 32
 
 

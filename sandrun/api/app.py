@@ -21,6 +21,7 @@ from sandrun.api import (
     submit,
 )
 from sandrun.api.accounts import api_keys, auth, own, providers, users
+from sandrun.api.agents import board, bots, channels, chat, tasks
 from sandrun.api.connection import HttpConnection, WebsocketConnection
 from sandrun.api.context import Services, services
 from sandrun.api.guard import SESSION_COOKIE, guard
@@ -34,6 +35,7 @@ _RESOURCES = (
     *(auth, own, api_keys, users, providers),
     *(openai, usage, catalogue, hub, processes, reservations, system),
     *(registry, runs, uploads, callbacks, fetch),
+    *(chat, channels, bots, tasks, board),
     pages,
 )
 ROUTES: list[Route] = [route for module in _RESOURCES for route in module.resource.routes]

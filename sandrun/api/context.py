@@ -10,6 +10,7 @@ from quart.wrappers import BaseRequestWebsocket
 
 from sandrun.accounts.credentials import Accounts
 from sandrun.accounts.principal import Principal
+from sandrun.agents.service import Agents
 from sandrun.api.routes import Route
 from sandrun.config import Settings
 from sandrun.documents import convert
@@ -37,6 +38,7 @@ class Services:
     metrics: Metrics
     models: Models
     modules: Modules
+    agents: Agents
 
 
 def services() -> Services:

@@ -1,15 +1,12 @@
 """The files that a job made."""
 
-import mimetypes
-import re
 from collections.abc import AsyncIterator
-from urllib.parse import quote
 
 from quart import Response, request
 
 from sandrun.api.context import query, services
 from sandrun.api.problems import Problem
-from sandrun.api.replies import BYTES, reply, stream
+from sandrun.api.replies import as_attachment, reply, stream, type_of
 from sandrun.api.routes import Binary, Resource
 from sandrun.api.shapes import OutputList
 from sandrun.api.status import KeepQuery
@@ -82,7 +79,7 @@ def _archive(jobs: Jobs, record: Record, members: list[Output], name: str) -> Re
     chunks = _noting(
         jobs, record.id, _counted(members), tarball(jobs.stores.of(record).spool, record, members)
     )
-    return _as_attachment(stream(chunks, _GZIP), f"{name}.tar.gz")
+    return as_attachment(stream(chunks, _GZIP), f"{name}.tar.gz")
 
 
 def _file(jobs: Jobs, record: Record, output: Output) -> Response:
@@ -105,14 +102,13 @@ def _file(jobs: Jobs, record: Record, output: Output) -> Response:
 
     whole = _counted([output] if stop - start == output.size else [])
     chunks = _noting(jobs, job_id, whole, content())
-    kind, encoding = mimetypes.guess_type(f"/{output.path}")
-    response = stream(chunks, BYTES if encoding else kind or BYTES, 206 if partial else 200)
+    response = stream(chunks, type_of(output.path), 206 if partial else 200)
     response.headers.update(
         {"Content-Length": stop - start, "Accept-Ranges": "bytes", "ETag": etag}
     )
     if partial:
         response.headers["Content-Range"] = f"bytes {start}-{stop - 1}/{output.size}"
-    return _as_attachment(response, output.path)
+    return as_attachment(response, output.path)
 
 
 def _counted(outputs: list[Output]) -> list[Output]:
@@ -129,12 +125,3 @@ async def _noting(
         held = chunk
     jobs.expiry.note_download(job_id, whole)
     yield held
-
-
-def _as_attachment(response: Response, path: str) -> Response:
-    name = path.rpartition("/")[2]
-    plain = re.sub(r"[^\w .,+=@()-]", "_", name, flags=re.ASCII)
-    exact = "" if plain == name else f"; filename*=UTF-8''{quote(name, safe='')}"
-    response.headers["Content-Disposition"] = f'attachment; filename="{plain}"{exact}'
-    response.headers["Content-Security-Policy"] = "sandbox; default-src 'none'"
-    return response

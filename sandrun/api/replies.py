@@ -1,6 +1,9 @@
 """Writes answers: documents whole, and logs as a stream once they are large."""
 
+import mimetypes
+import re
 from collections.abc import AsyncIterator, Iterable, Iterator
+from urllib.parse import quote
 
 import msgspec
 import trio
@@ -26,6 +29,21 @@ def reply(document: object, status: int = 200) -> Response:
 def stream(chunks: AsyncIterator[bytes], content_type: str, status: int = 200) -> Response:
     # nginx would otherwise hold the stream back.
     return Response(chunks, status, {"X-Accel-Buffering": "no"}, content_type=content_type)
+
+
+def type_of(path: str) -> str:
+    kind, encoding = mimetypes.guess_type(f"/{path}")
+    return BYTES if encoding else kind or BYTES
+
+
+def as_attachment(response: Response, path: str) -> Response:
+    """For a stranger's file, which must never run as a page of this origin."""
+    name = path.rpartition("/")[2]
+    plain = re.sub(r"[^\w .,+=@()-]", "_", name, flags=re.ASCII)
+    exact = "" if plain == name else f"; filename*=UTF-8''{quote(name, safe='')}"
+    response.headers["Content-Disposition"] = f'attachment; filename="{plain}"{exact}'
+    response.headers["Content-Security-Policy"] = "sandbox; default-src 'none'"
+    return response
 
 
 def reply_pieces(pieces: Iterable[bytes], about_bytes: int, content_type: str) -> Response:

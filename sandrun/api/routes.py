@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass
+from types import GenericAlias
 from typing import Annotated, Any, TypedDict, TypeVar, Unpack
 
 from msgspec import Meta, Struct
@@ -14,7 +15,7 @@ from sandrun.errors import SetupError
 Handler = Callable[..., Awaitable[Any]]
 H = TypeVar("H", bound=Handler)
 
-Content = type | Mapping[str, object]
+Content = type | GenericAlias | Mapping[str, object]
 """The type of a JSON document, or a type for each media type."""
 
 Binary = Annotated[str, Meta(extra_json_schema={"format": "binary"})]

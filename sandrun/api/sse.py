@@ -15,6 +15,7 @@ from sandrun.errors import SandrunError
 log = logging.getLogger(__name__)
 
 EVENTS = "text/event-stream"
+PING_SECONDS = 15
 Send = Callable[[bytes], None]
 
 

@@ -9,6 +9,7 @@ import click
 
 from sandrun import __version__
 from sandrun.cli.backup import backup
+from sandrun.cli.chat import chat
 from sandrun.cli.env import env
 from sandrun.cli.host import doctor, install_service
 from sandrun.cli.jobs import download, logs, mcp, status, stop
@@ -21,7 +22,7 @@ from sandrun.cli.verify import verify
 from sandrun.errors import SandrunError
 
 _GROUPS: dict[str, list[click.Command]] = {
-    "Use a server": [run, status, logs, download, stop, verify, module, mcp],
+    "Use a server": [run, status, logs, download, stop, verify, module, chat, mcp],
     "Be a server": [serve, doctor, install_service, env, keys, models, backup],
 }
 

@@ -6,6 +6,7 @@ transport  requests, their errors and their repeats
 upload     packs a job, leaving out what is `ignored`
 events     follows a job, across lost connections
 saving     writes outputs, each checked against the receipt
+chat       follows a turn with a bot
 summary    puts a status into words
 assistant  the MCP server
 """

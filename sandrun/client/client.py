@@ -5,11 +5,12 @@ import json
 import math
 import os
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, Self
 
+from sandrun.client.chat import ChatReply, take_turn
 from sandrun.client.events import STREAMS
 from sandrun.client.remote import Remote
 from sandrun.client.upload import Upload
@@ -101,6 +102,23 @@ class SandrunClient:
                 self._remote.stop(job_id, erase=True)
             raise
         return job | {"logs": logs, "receipt": json.loads(self._remote.receipt(job_id).document)}
+
+    def chat(
+        self,
+        message: str,
+        bot_id: str | None = None,
+        *,
+        on_event: Callable[[Document], None] | None = None,
+        approve: Callable[[Document], bool] | None = None,
+        **fields: Any,
+    ) -> ChatReply:
+        """Returns a bot's answer: `text`, `channel_id`, `tools_used` and `cost`.
+
+        Further keywords are fields of `POST /chat`. `approve` gets each `approval_request`; without
+        it such calls are refused.
+        """
+        fields = {"message": message, "bot_id": bot_id} | fields
+        return take_turn(self._remote.transport, fields, on_event, approve)
 
     def get_status(self, job_id: str) -> Document:
         return self._remote.get("status", job_id)

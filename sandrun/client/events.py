@@ -43,7 +43,7 @@ class Events:
     def _from_the_start(self) -> Iterator[tuple[str, bytes]]:
         seen: Counter[str] = Counter()
         with self._transport.open("GET", self._path) as response:
-            for frame in map(_frame, _lines(response.iter_bytes())):
+            for frame in map(_frame, lines(response.iter_bytes())):
                 if (kind := frame.get("type")) in STREAMS:
                     data = base64.b64decode(frame["data"])
                     fresh = data[max(self._had[kind] - seen[kind], 0) :]
@@ -63,12 +63,12 @@ class Events:
         receipt.check_status(self.job)
 
 
-def _lines(chunks: Iterator[bytes]) -> Iterator[bytes]:
+def lines(chunks: Iterator[bytes]) -> Iterator[bytes]:
     """A last line without its end was cut off, and is dropped."""
     rest = b""
     for chunk in chunks:
-        *lines, rest = (rest + chunk).split(b"\n")
-        yield from lines
+        *whole, rest = (rest + chunk).split(b"\n")
+        yield from whole
 
 
 def _frame(line: bytes) -> dict[str, Any]:

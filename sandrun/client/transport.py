@@ -20,6 +20,7 @@ _BY_STATUS: dict[int, type[SandrunError]] = {
     404: errors.NotFoundError,
     409: errors.ConflictError,
     413: errors.TooLargeError,
+    422: errors.BadRequestError,
     502: UnreachableError,
     504: UnreachableError,
 }
@@ -74,8 +75,13 @@ class Transport:
             return response.read()
 
     @contextmanager
-    def open(self, method: str, path: str, **options: Any) -> Iterator[httpx.Response]:
-        """Yields a successful response with its body unread. The request must be safe to repeat."""
+    def open(
+        self, method: str, path: str, *, repeatable: bool = True, **options: Any
+    ) -> Iterator[httpx.Response]:
+        """Yields a successful response with its body unread.
+
+        A request that isn't `repeatable` is sent again only after a refusal.
+        """
         patience = Patience(self.max_wait)
         while True:
             try:
@@ -83,6 +89,8 @@ class Transport:
                 break
             except SandrunError as error:
                 if not self._has_answered:  # likelier a wrong address than a restart
+                    raise
+                if isinstance(error, UnreachableError) and not repeatable:
                     raise
                 patience.wait_out(error)
         with self._explaining(), closing(response):

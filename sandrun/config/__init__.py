@@ -28,8 +28,11 @@ Uid = Annotated[int, Meta(ge=1000, le=2_100_000_000)]
 Workers = Annotated[int, Meta(ge=1, le=4096)]
 Threads = Annotated[int, Meta(ge=1, le=64)]
 ImageSize = Annotated[int, Meta(ge=16, le=1_000_000)]
+Workspace = Annotated[int, Meta(ge=1, le=512)]
+Budget = Annotated[float, Meta(gt=0, le=1_000_000_000)]
 Secret = Annotated[str, Meta(min_length=16)]
 Days = Annotated[float, Meta(gt=0, le=36_500)]
+Price = Annotated[float, Meta(ge=0, le=1_000_000)]
 Names = tuple[str, ...]
 
 
@@ -57,6 +60,10 @@ class Settings(Struct, frozen=True, kw_only=True):
     ] = False
     rate_limit_default: Annotated[Text, _doc("Per `second`, `minute`, `hour` or `day`")] = (
         "100/minute"
+    )
+    rate_limit_chat: Annotated[Text, _doc("Of chat messages, beside that")] = "30/minute"
+    rate_limit_tasks: Annotated[Text, _doc("Of an address's submissions of tasks; always on")] = (
+        "30/minute"
     )
     logs_default_format: Annotated[
         Literal["text", "json"],
@@ -138,7 +145,9 @@ class Settings(Struct, frozen=True, kw_only=True):
     owner_concurrent_jobs: Count = 16
     owner_jobs_per_hour: Count = 2000
     owner_builds_per_hour: Count = 60
-    owner_stored_mb: Annotated[Count, _doc("The logs and outputs of its kept jobs")] = 10_240
+    owner_stored_mb: Annotated[
+        Count, _doc("Its kept jobs; and as much again for its channels and tasks")
+    ] = 10_240
 
     anonymous_timeout: Annotated[
         Seconds,
@@ -233,6 +242,18 @@ class Settings(Struct, frozen=True, kw_only=True):
     uploads_max_bytes: Annotated[int, Meta(ge=1, le=2**50), _doc("Of one upload")] = 500 * MB
     uploads_ttl_hours: Annotated[Days, _doc("How long an upload is kept")] = 24
     owner_uploads_mb: Annotated[Count, _doc("All uploads of one owner, other than an admin")] = 2048
+
+    agents_file: Annotated[
+        Text | None, _doc("Other providers' models, and commands for tasks", section="Agents")
+    ] = None
+    input_price: Annotated[Price, _doc("These two are dollars for a million local tokens")] = 0
+    output_price: Price = 0
+    cpu_price: Annotated[Price, _doc("Dollars for a CPU second of an agent's jobs")] = 0
+    workspace_mb: Annotated[Workspace, _doc("The files of one channel or task")] = 64
+    task_workers: Annotated[Threads, _doc("Tasks that run at once")] = 4
+    task_agent: Annotated[Text, _doc("The bot or command of a task that names none")] = "default"
+    task_repository: Annotated[Text | None, _doc("A git repository for tasks to work on")] = None
+    task_total_budget: Annotated[Budget | None, _doc("Dollars for all tasks, ever")] = None
 
     def __post_init__(self) -> None:
         if self.keyfile and not self.certfile:

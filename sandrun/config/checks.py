@@ -38,6 +38,8 @@ CHECKS: dict[str, Callable[[str], object]] = {
     "upstream_proxy": _check_proxy,
     "cors_allow_origins": _check_origin,
     "rate_limit_default": Rate.parse,
+    "rate_limit_chat": Rate.parse,
+    "rate_limit_tasks": Rate.parse,
     "trusted_proxies": _check_network,
     "network_private_allow": _check_network,
     "anonymous_network_allow": HostPattern.parse,

@@ -1,6 +1,6 @@
 """Jobs that the service runs on a caller's behalf, within that caller's quota."""
 
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import AsyncIterator, Callable, Container, Mapping
 from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass
 
@@ -57,13 +57,20 @@ class Errands:
         *,
         archive: bytes | None = None,
         allowance: Allowance | None = None,
+        executable: Container[str] = (),
         keep: bool = False,
+        on_end: Callable[[Record], None] = lambda _: None,
         **more: object,
     ) -> AsyncIterator[Ended]:
-        """The job is erased afterwards, unless it has ended and is to be kept."""
+        """The job is erased afterwards, unless it has ended and is to be kept.
+
+        `on_end` is told of its last state even if the caller is cancelled.
+        """
         intake, jobs = self._intake, self._jobs
         with intake.draft(principal, None, allowance) as draft:
-            job = await intake.in_thread(lambda: draft.from_files(manifest, files, archive))
+            job = await intake.in_thread(
+                lambda: draft.from_files(manifest, files, archive, executable)
+            )
             record = intake.accept(principal, None, draft, job, lambda _: None, **more)
         try:
             record = await jobs.wait(record.id, float("inf"))
@@ -73,4 +80,5 @@ class Errands:
         finally:
             if not keep or record.ending is None:
                 with suppress(NotFoundError, UnavailableError):
-                    await jobs.delete(record.id)
+                    record = await jobs.delete(record.id)
+            on_end(record)

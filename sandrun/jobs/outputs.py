@@ -10,7 +10,7 @@ import trio
 from sandrun.config import MB
 from sandrun.formats.entry import Entry
 from sandrun.formats.tree import DEPTH, FILES, PATH_BYTES
-from sandrun.jobs.patterns import Selection
+from sandrun.jobs.patterns import CACHES, Selection
 from sandrun.jobs.record import Output, Skipped
 from sandrun.sandbox.walk import Found
 from sandrun.storage.spool import CHUNK, Writer
@@ -30,6 +30,7 @@ class Collector:
         self.skipped: list[Skipped] = []
         self._selection = Selection.of(["**"] if patterns is None else patterns)
         self._inputs = {entry.path: entry for entry in inputs} if patterns is None else {}
+        self._found: set[str] = set()
         self._storage_mb = storage_mb
         self._bundle = bundle
         self._unlisted = 0
@@ -41,6 +42,15 @@ class Collector:
         self.outputs.sort(key=lambda output: output.path)
         if self._unlisted:
             self.skipped.append(Skipped("", f"and {self._unlisted} more"))
+
+    def removed(self) -> list[str]:
+        return [
+            path
+            for path, entry in self._inputs.items()
+            if entry.kind == "file"
+            and path not in self._found
+            and CACHES.isdisjoint(path.split("/"))
+        ]
 
     async def add(self, path: str, content: Iterable[bytes]) -> None:
         """Adds a file that the service made, in place of any of the job's at that path."""
@@ -79,6 +89,8 @@ class Collector:
         entry = self._inputs.get(path)
         if entry is None or entry.kind == "directory":
             return False
+        if not found.is_directory:
+            self._found.add(path)
         if entry.kind == "link":
             return found.is_link
         same_size = found.is_file and found.size == entry.size

@@ -115,6 +115,9 @@ class Record(Struct, kw_only=True, omit_defaults=True):
     error: str | None = None
     truncated: bool = False
     skipped_outputs: list[Skipped] = []
+    removed: list[str] | None = None
+    """The input files that it removed. They are looked for only if this begins as a list."""
+
     worker_id: str | None = None
     signature: str | None = None
 

@@ -55,6 +55,8 @@ class Runner:
                 for path, content in (companion.outputs(record) if companion else {}).items():
                     await collector.add(path, content)
         record.skipped_outputs = collector.skipped
+        if record.removed is not None:
+            record.removed = collector.removed()
         return Result(ending, collector.outputs)
 
     async def _plan(self, execution: Execution, order: Order) -> Plan:

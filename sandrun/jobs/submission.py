@@ -2,7 +2,7 @@
 
 import hashlib
 import io
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping
 
 from msgspec import Struct
 from msgspec.structs import replace
@@ -98,14 +98,18 @@ class Draft:
             return self._complete(manifest)
 
     def from_files(
-        self, manifest: Manifest, files: Mapping[str, bytes], archive: bytes | None = None
+        self,
+        manifest: Manifest,
+        files: Mapping[str, bytes],
+        archive: bytes | None = None,
+        executable: Container[str] = (),
     ) -> Submission:
         """For jobs that the service puts together. `files` go over those of the archive."""
         with self._bundle:
             if archive is not None:
                 archives.unpack(io.BytesIO(archive), "the archive", self._tree)
             for name, content in files.items():
-                self._tree.add_file(name, len(content), [content], executable=False)
+                self._tree.add_file(name, len(content), [content], name in executable)
             return self._complete(manifest)
 
     def _name_for_code(self, manifest: Manifest) -> str:

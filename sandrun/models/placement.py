@@ -13,7 +13,7 @@ from sandrun.errors import BadRequestError
 from sandrun.models.gguf import Header
 
 _VENDORS = {"cuda": "nvidia", "rocm": "amd"}
-_USUAL_CONTEXT, _USUAL_EMBEDDING_CONTEXT = 4096, 2048
+USUAL_CONTEXT, _USUAL_EMBEDDING_CONTEXT = 4096, 2048
 _BATCH = 512
 _PROCESS_MB, _DRIVER_MB = 200, 1024
 
@@ -46,7 +46,7 @@ def place(
     header: Header, size: int, embedding: bool, options: Options, pool: GpuPool, has_gpu_build: bool
 ) -> Placement:
     """The memory is an estimate: weights, the attention cache, and a batch's activations."""
-    usual = _USUAL_EMBEDDING_CONTEXT if embedding else _USUAL_CONTEXT
+    usual = _USUAL_EMBEDDING_CONTEXT if embedding else USUAL_CONTEXT
     context, parallel = (
         options.context_size or min(header.context_length, usual),
         options.parallel or 1,

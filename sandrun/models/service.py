@@ -11,12 +11,12 @@ from sandrun.environments.catalogue import Catalogue
 from sandrun.environments.gpu_pool import GpuPool
 from sandrun.events import Bus
 from sandrun.models.backend import Means
-from sandrun.models.catalogue import ModelCatalogue
+from sandrun.models.catalogue import Model, ModelCatalogue
 from sandrun.models.downloads import Downloads
 from sandrun.models.fairness import Fairness
 from sandrun.models.gateway import Gateway
 from sandrun.models.hub import Hub
-from sandrun.models.placement import usual_threads
+from sandrun.models.placement import USUAL_CONTEXT, usual_threads
 from sandrun.models.reservations import Reservations
 from sandrun.models.routing import Router
 from sandrun.models.supervisor import Supervisor
@@ -65,6 +65,13 @@ class Models:
         )
         nursery.start_soon(self.reservations.keep_time)
         nursery.start_soon(self.supervisor.resume)
+
+    def context_of(self, model: Model) -> int:
+        """Of one request to it, in tokens."""
+        if resident := self.supervisor.residents.get(model.id):
+            return resident.placement.context_size
+        usual = min(model.context_length or USUAL_CONTEXT, USUAL_CONTEXT)
+        return int(model.options.get("context_size") or usual)
 
     async def drain(self, seconds: float) -> None:
         self.gateway.draining = True

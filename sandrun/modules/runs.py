@@ -5,6 +5,8 @@ from collections.abc import Mapping
 from importlib import resources
 from typing import Any
 
+from msgspec.structs import replace
+
 from sandrun.accounts.principal import Principal
 from sandrun.errors import BadRequestError
 from sandrun.formats.manifest import Manifest, Network
@@ -43,6 +45,7 @@ class Runs:
         allowance: Allowance,
         grace_seconds: float,
     ) -> None:
+        self.cpu_seconds = allowance.ceiling.cpu_seconds
         self._intake = intake
         self._registry = registry
         self._diary = diary
@@ -58,6 +61,7 @@ class Runs:
         inputs: Mapping[str, Any],
         settings: Mapping[str, Any],
         max_duration: str | None = None,
+        cpu_seconds: float | None = None,
     ) -> Record:
         definition = self._registry.get(module_id).definition
         archive, seconds = self._registry.archive(module_id), self._seconds(max_duration)
@@ -71,7 +75,7 @@ class Runs:
         needs = [f"-r ../{REQUIREMENTS}"] * definition.has_requirements
         needs += [_LIBRARIES[capability] for capability in definition.capabilities]
         files[f"{FOLDER}/{REQUIREMENTS}"] = "\n".join(needs).encode()
-        manifest = self._manifest(definition, seconds)
+        manifest = replace(self._manifest(definition, seconds), cpu_seconds=cpu_seconds)
 
         def along(record: Record) -> None:
             shown_inputs = without_secrets(definition.inputs, inputs)

@@ -47,6 +47,8 @@ class Modules:
         allowance = replace(
             Allowance.of(settings, authenticated=True), kind="module", usual=limits, ceiling=limits
         )
+        self.errands, self.allowance = errands, allowance
+        self.fetcher = Fetcher(egress, allowance.hosts)
         self.started_at = time.monotonic()
         self.registry = Registry(database, time.time)
         self.sources = Sources(errands, self.registry, allowance)
@@ -55,7 +57,7 @@ class Modules:
         self.attendant = jobs.companions[KIND] = Attendant(self.diary, grace, time.time)
         self.runs = Runs(intake, self.registry, self.diary, self.uploads, allowance, grace)
         self.callbacks = Callbacks(database, settings.retention_days, time.time)
-        self.fetching = Fetching(egress, Fetcher(egress, allowance.hosts), errands, allowance)
+        self.fetching = Fetching(egress, self.fetcher, errands, allowance)
 
         self.uploads.detach_all_but({record.id for record in jobs.stores.kept.unfinished()})
         jobs.observers.append(self._job_ended)

@@ -2,6 +2,7 @@
 
 supervisor   the root process: prepares the host, forks the API process, then is the launcher
 directories  finds and locks the runtime and state directories
+keyring      what the API process reads as root
 confinement  takes root away from the API process
 groundwork   what it takes to run anything: sandboxes that have passed the `trial`, and packages
 assembly     builds the services on that

@@ -7,7 +7,7 @@ from pathlib import Path
 import trio
 
 from sandrun.accounts.credentials import Accounts
-from sandrun.accounts.vault import Vault
+from sandrun.agents.service import Agents
 from sandrun.api.context import Services
 from sandrun.config import MB
 from sandrun.environments.gpu_pool import GpuPool
@@ -15,7 +15,6 @@ from sandrun.environments.versions import Versions
 from sandrun.jobs.execution import Means
 from sandrun.jobs.expiry import Expiry
 from sandrun.jobs.intake import Intake
-from sandrun.jobs.key import WorkerKey
 from sandrun.jobs.metrics import Metrics
 from sandrun.jobs.provision import Provisioner
 from sandrun.jobs.quota import Quota
@@ -29,6 +28,7 @@ from sandrun.network.upstream import Egress
 from sandrun.queue import FairQueue, least_use_first
 from sandrun.service.directories import SPOOL, STATE_FILE, Places
 from sandrun.service.groundwork import Groundwork
+from sandrun.service.keyring import Keyring
 from sandrun.service.supervisor import Inheritance
 from sandrun.storage.database import Database
 from sandrun.storage.spool import Spool
@@ -39,10 +39,9 @@ async def build_services(
     given: Inheritance,
     ground: Groundwork,
     places: Places,
-    key: WorkerKey,
-    vault: Vault,
+    keyring: Keyring,
 ) -> Services:
-    settings, catalogue = given.settings, given.catalogue
+    settings, catalogue, key, vault = given.settings, given.catalogue, keyring.key, keyring.vault
     clock, supply, provider = ground.clock, ground.supply, ground.provider
     supply.base.fill()
     nursery.start_soon(provider.cache.keep_tidy)
@@ -82,6 +81,20 @@ async def build_services(
     intake = Intake(settings, jobs, catalogue, provider, supply.base, gpus, clock)
     modules = Modules(nursery, settings, state, places.data, jobs, intake, egress)
     await jobs.resume()
+    agents = Agents(
+        nursery,
+        settings,
+        keyring.roster,
+        keyring.repository,
+        state,
+        vault,
+        key,
+        catalogue,
+        accounts,
+        jobs,
+        models,
+        modules,
+    )
     return Services(
         settings,
         accounts,
@@ -93,6 +106,7 @@ async def build_services(
         metrics,
         models,
         modules,
+        agents,
     )
 
 

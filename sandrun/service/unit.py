@@ -51,7 +51,8 @@ def _unit_text(settings: Settings, config: Path) -> str:
     state.mkdir(0o755, parents=True, exist_ok=True)  # systemd can only open up what exists
     # A reboot removes a runtime directory, so it is made anew in its parent.
     runtime = [Path("/", settings.runtime_dir).parent] if settings.runtime_dir else []
-    writable = [str(state), *(f"-{place}" for place in runtime if place != Path("/"))]
+    more = [*runtime, *map(Path, filter(None, [settings.task_repository]))]
+    writable = [str(state), *(f"-{'/' / place}" for place in more if place != Path("/"))]
     template = resources.files("sandrun.service") / "sandrun.service"
     return string.Template(template.read_text()).substitute(
         command=_words(command).replace("$", "$$"),

@@ -51,7 +51,7 @@ export function listen(path, signal, handlers) {
   const source = new EventSource(path);
   signal.addEventListener("abort", () => source.close());
   for (const [name, handle] of Object.entries(handlers)) {
-    source.addEventListener(name, (event) => handle(JSON.parse(event.data)));
+    source.addEventListener(name, (event) => handle(event.data && JSON.parse(event.data)));
   }
 }
 

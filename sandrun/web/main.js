@@ -8,6 +8,8 @@ import { allKeysPage, ownKeysPage } from "./account/keys.js";
 import { providersPage } from "./account/providers.js";
 import { signInPage } from "./account/signin.js";
 import { usersPage } from "./account/users.js";
+import { chatPage } from "./agents/chat.js";
+import { tasksPage } from "./agents/tasks.js";
 import { fill, h, notice } from "./dom.js";
 import { modelsAdminPage } from "./models/admin.js";
 import { modelsPage } from "./models/overview.js";
@@ -26,6 +28,8 @@ const PAGES = [
   { title: "Run", path: "/", pattern: /^\/?$|^\/jobs\/([\w-]+)$/, render: runPage },
   { title: "My jobs", path: "/jobs", render: ownJobsPage, for: "users" },
   { title: "Modules", path: "/modules", pattern: /^\/modules(?:\/([\w.-]+)(?:\/([\w-]+))?)?$/, render: (visit) => (visit.parts[0] ? modulePage : modulesPage)(visit), for: "users" },
+  { title: "Chat", path: "/chat", pattern: /^\/chat(?:\/([\w-]+))?$/, render: chatPage, for: "users" },
+  { title: "Tasks", path: "/tasks", pattern: /^\/tasks(?:\/([\w-]+))?$/, render: tasksPage, for: "users" },
   { title: "Overview", path: "/models", render: modelsPage, for: "users", section: "Models" },
   { title: "Usage", path: "/usage", render: usagePage, for: "users", section: "Models" },
   { title: "Reservations", path: "/reservations", render: reservationsPage, for: "users", section: "Models" },

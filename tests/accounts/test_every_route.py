@@ -49,7 +49,11 @@ def owned(people):
     day = date.today() + timedelta(3)
     times = {"start_time": f"{day}T10:00:00", "end_time": f"{day}T11:00:00"}
     reservation = http.post("/api/user/reservations", json=times, headers=session).json()
+    channel = http.post("/api/v1/channels", headers=session).json()
+    task = http.post("/api/tasks", json={"prompt": "a"}, headers=session).json()
     return {
+        "channel_id": channel["id"],
+        "task_id": task["id"],
         "job_id": job["id"],
         "upload_id": upload["upload_id"],
         "stored_id": callback["id"],
@@ -72,6 +76,8 @@ def values(owned):
         "category_id",
         "download_id",
         "module_id",
+        "bot_id",
+        "request_id",  # which needs a model; tests/agents/ has its owner's and a stranger's
     )
     return dict.fromkeys(of_nobody, "a") | owned
 

@@ -1,0 +1,1 @@
+"""The two doors to the agent loop: chat, and tasks."""
