@@ -90,7 +90,8 @@ def test_nothing_of_a_tasks_runs_on_the_host(start_host, project):
         test ! -e link || exit
         for name in .git .GIT sub/git~1; do
             mkdir -p $name/hooks
-            printf '[core]\\nfsmonitor = touch {mark}\\n[filter "x"]\\nclean = touch {mark}' > $name/config
+            printf '[core]\\nfsmonitor = touch {mark}\\n' > $name/config
+            printf '[filter "x"]\\nclean = touch {mark}' >> $name/config
             printf '#!/bin/sh\\ntouch {mark}' > $name/hooks/pre-commit
         done
         echo '* filter=x' > .gitattributes

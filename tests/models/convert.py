@@ -15,11 +15,12 @@ REPOSITORY = "distilbert/distilgpt2"
 TEMPLATE = (
     "{% if tools %}Tools: {{ tools | tojson }}\n{% endif %}"
     "{% for m in messages %}{{ m.role }}: {{ m.content or '' }}"
-    "{% for c in m.tool_calls or [] %}<call>"
+    "{% for c in m.tool_calls or [] %}@@"
     '{"name": "{{ c.function.name }}", "arguments": {{ c.function.arguments | tojson }}}'
-    "</call>{% endfor %}{{ '\\n' }}{% endfor %}"
+    "{% endfor %}{{ '\\n' }}{% endfor %}"
     "{% if add_generation_prompt %}assistant:{% endif %}"
 )
+CALL_TOKEN = "12404"  # @@
 
 
 def fetch(name):

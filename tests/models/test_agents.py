@@ -4,6 +4,7 @@ import json
 
 from tests.agents.brain import of_type
 from tests.harness import ADMIN, refusal
+from tests.models.convert import CALL_TOKEN
 
 GREEDY = {"temperature": 0}
 
@@ -29,10 +30,18 @@ def test_default_bot_streams_as_soon_as_there_is_a_model(start_host, gguf):
 
 
 def test_grammar_forces_a_tool_call(host):
-    fields = {"tools": ["list_files"], "must_use_tool": True, "max_reply_tokens": 60}
-    host.admin("POST", "/api/v1/bots", id="forced", sampling=GREEDY, **fields)
+    fields = {
+        "tools": ["list_files"],
+        "must_use_tool": True,
+        "max_reply_tokens": 20,
+        "max_steps": 2,
+    }
+    # llama.cpp lets any text come before a call. The bias begins one, and the grammar writes it.
+    sampling = GREEDY | {"logit_bias": {CALL_TOKEN: 100}}
+    host.admin("POST", "/api/v1/bots", id="forced", sampling=sampling, **fields)
     channel = host.admin("POST", "/api/v1/channels", bot_id="forced")["id"]
     host.service.http.put(f"/api/v1/channels/{channel}/files/notes", content=b"abc", headers=ADMIN)
     events = turn(host, message="Which files are there?", channel_id=channel)
     assert of_type(events, "tool_result", "result")[:1] == ["notes (3 bytes)"], events
-    assert events[-1].items() > {"tools_used": ["list_files"], "stopped": None}.items()
+    assert events[-1].items() > {"tools_used": ["list_files"], "stopped": "max_steps"}.items()
+    assert len(of_type(events, "context_budget")) == 2

@@ -66,7 +66,7 @@ export function thread(base) {
     if (!call) return;
     calls.delete(id);
     fill(call.state, badge(failed ? "failed" : "done", failed ? "bad" : "good"));
-    call.details.append(h("pre.step.result", { tabindex: 0 }, result));
+    call.details.append(h("pre.step.printed", { tabindex: 0 }, result));
     if (job_id) call.details.append(h("a.hint", { href: `#/jobs/${job_id}` }, "Job and receipt"));
     call.node.append(...(files(base, paths, id) || []));
   }
