@@ -6,6 +6,7 @@ The packages import in one direction:
     service       start-up: the root process, and the API process that it forks
     api           HTTP and WebSocket routes
     agents        the loop in which a model uses tools: for chats, and for tasks
+    pool          many workers behind one address: the gateway's side, and the worker's
     modules       installed jobs with typed inputs, which are written against the `sdk`
     jobs          uploads, quotas, the queue, logs, outputs, signing
     models        the catalogue, llama.cpp's processes, the gateway to them, reservations

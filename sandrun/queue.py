@@ -52,7 +52,8 @@ class FairQueue:
     def __init__(self, places: int, budget: int, priority: Priority) -> None:
         self.waiting = 0
         self.serving = 0
-        self._places = places
+        self.places = places
+        self._is_closed = False
         self._budget_left = budget
         self._priority = priority
         self._lines: dict[str, _Line] = {}
@@ -87,7 +88,7 @@ class FairQueue:
 
     def close(self) -> None:
         """Grants nothing more."""
-        self._places = 0
+        self._is_closed = True
 
     def position(self, ticket: Ticket) -> int | None:
         """1 for the next to be served. Further back it assumes that owners take turns."""
@@ -107,7 +108,7 @@ class FairQueue:
         return self._priority(Standing(owner, now - line.tickets[0].joined_at, unserved, serving))
 
     def _grant(self) -> None:
-        while self._lines and self.serving < self._places:
+        while self._lines and self.serving < self.places and not self._is_closed:
             alone = len(self._lines) == 1  # a score may cost a query
             owner = next(iter(self._lines)) if alone else max(self._lines, key=self._score)
             ticket = self._lines[owner].tickets[0]

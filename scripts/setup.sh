@@ -97,16 +97,23 @@ bench)
 esac
 install_missing
 
-# Unpacked rather than installed, which would start a web server on this host.
-if [ "$target" = test ] && ! command -v nginx >/dev/null && [ ! -d .cache/nginx ]; then
-    mkdir -p .cache
-    apt-get update -qq || true
-    (cd .cache && apt-get download -qq nginx 2>/dev/null && dpkg -x nginx_*.deb nginx) ||
-        fail "the tests need nginx, and apt-get could not download it"
+unpack() { # PROGRAM FOLDER: installing its package would start a server on this host
+    if ! command -v "$1" >/dev/null && [ ! -d ".cache/$2" ]; then
+        mkdir -p .cache
+        apt-get update -qq || true
+        (cd .cache && apt-get download -qq "$1" 2>/dev/null && dpkg -x "$1"_*.deb "$2") ||
+            fail "this needs $1, and apt-get could not download it"
+    fi
+}
+
+[ "$target" != test ] || unpack nginx nginx
+if [ "$target" = test ] || [ "$target" = bench ] || [ "$target" = pool ]; then
+    unpack nats-server nats
 fi
 
 case $target in
 run) extra= ;;
+pool) extra=pool ;;
 lint) extra=lint ;;
 *) extra=test ;;
 esac

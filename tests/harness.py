@@ -142,7 +142,7 @@ class Service:
             self.process = subprocess.Popen(
                 self.command, env=self.variables, cwd=self.home, stdout=log, stderr=log
             )
-        serving = re.compile(r"serves on (\S+) as worker (\S+)\n")
+        serving = re.compile(r"serves on (\S+) as (?:worker|gateway) (\S+)\n")
         until(lambda: serving.search(self.log) or self.process.poll() is not None)
         assert self.process.poll() is None, self.log
         self.url, self.worker_id = serving.search(self.log).groups()

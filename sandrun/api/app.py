@@ -16,6 +16,7 @@ from sandrun.api import (
     metrics,
     outputs,
     pages,
+    pool,
     problems,
     status,
     submit,
@@ -23,22 +24,24 @@ from sandrun.api import (
 from sandrun.api.accounts import api_keys, auth, own, providers, users
 from sandrun.api.agents import board, bots, channels, chat, tasks
 from sandrun.api.connection import HttpConnection, WebsocketConnection
-from sandrun.api.context import Services, services
+from sandrun.api.context import Front, front
 from sandrun.api.guard import SESSION_COOKIE, guard
 from sandrun.api.models import catalogue, hub, openai, processes, reservations, system, usage
 from sandrun.api.modules import callbacks, fetch, registry, runs, uploads
 from sandrun.api.routes import WEBSOCKET, Route
 from sandrun.errors import SandrunError, SetupError
 
-_RESOURCES = (
-    *(submit, status, logs, outputs, environments, info, metrics, discovery),
+_OF_JOBS = (submit, status, logs, outputs, environments, info, metrics, discovery, pages)
+_OF_A_HOST = (
     *(auth, own, api_keys, users, providers),
     *(openai, usage, catalogue, hub, processes, reservations, system),
     *(registry, runs, uploads, callbacks, fetch),
     *(chat, channels, bots, tasks, board),
-    pages,
 )
-ROUTES: list[Route] = [route for module in _RESOURCES for route in module.resource.routes]
+ROUTES: list[Route] = [route for each in _OF_JOBS + _OF_A_HOST for route in each.resource.routes]
+GATEWAY_ROUTES: list[Route] = [
+    route for each in (*_OF_JOBS, pool) for route in each.resource.routes
+]
 
 
 class _OutputPath(PathConverter):
@@ -46,15 +49,15 @@ class _OutputPath(PathConverter):
     part_isolating = False
 
 
-def create_app(given: Services) -> QuartTrio:
+def create_app(given: Front, routes: list[Route] = ROUTES) -> QuartTrio:
     app = QuartTrio("sandrun", static_folder=None, template_folder=None)
     app.asgi_http_class = HttpConnection
     app.asgi_websocket_class = WebsocketConnection
     app.extensions["sandrun"] = given
-    app.extensions["routes"] = {route.endpoint: route for route in ROUTES}
+    app.extensions["routes"] = {route.endpoint: route for route in routes}
     app.url_map.converters["output"] = _OutputPath
     app.url_map.merge_slashes = False
-    for route in ROUTES:
+    for route in routes:
         _add_route(app, route)
     app.before_request(cors.refuse_needless_preflight)
     app.before_request(guard)
@@ -88,7 +91,7 @@ async def _complete(response: Response) -> Response:
     response.headers.setdefault("Cache-Control", "no-store")
     cors.add_headers(response)
     if response.status_code >= 400:
-        services().metrics.request_refused(response.status_code)
+        front().metrics.request_refused(response.status_code)
     if response.status_code == 401 and g.get("session_is_stale"):
         response.delete_cookie(SESSION_COOKIE)
     return response

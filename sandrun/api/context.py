@@ -1,6 +1,6 @@
 """What a handler knows: the services, the caller, and the query."""
 
-from collections.abc import Mapping
+from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -14,12 +14,10 @@ from sandrun.agents.service import Agents
 from sandrun.api.routes import Route
 from sandrun.config import Settings
 from sandrun.documents import convert
-from sandrun.environments.cache import Cache
-from sandrun.environments.catalogue import Catalogue
-from sandrun.environments.versions import Versions
-from sandrun.jobs.intake import Intake
+from sandrun.environments.description import Environments
+from sandrun.jobs.desk import Desk
+from sandrun.jobs.door import Door
 from sandrun.jobs.metrics import Metrics
-from sandrun.jobs.service import Jobs
 from sandrun.models.service import Models
 from sandrun.modules.service import Modules
 
@@ -27,18 +25,27 @@ Q = TypeVar("Q", bound=Struct)
 
 
 @dataclass(frozen=True)
-class Services:
+class Front:
+    """All that the job routes need, and all that a pool's gateway has."""
+
     settings: Settings
     accounts: Accounts
-    catalogue: Catalogue
-    cache: Cache
-    versions: Versions
-    intake: Intake
-    jobs: Jobs
+    describe: Callable[[], Awaitable[Environments]]
+    intake: Door
+    jobs: Desk
     metrics: Metrics
+
+
+@dataclass(frozen=True)
+class Services(Front):
     models: Models
     modules: Modules
     agents: Agents
+
+
+def front() -> Front:
+    found: Front = current_app.extensions["sandrun"]
+    return found
 
 
 def services() -> Services:
@@ -63,15 +70,15 @@ def _peer() -> str:
 
 def address() -> str:
     forwarded_for = current().headers.getlist("X-Forwarded-For")
-    return services().accounts.addresses.of(_peer(), forwarded_for)
+    return front().accounts.addresses.of(_peer(), forwarded_for)
 
 
 def public_url() -> str:
     """Where the caller's browser finds this service, without a slash at the end."""
-    if url := services().settings.public_url:
+    if url := front().settings.public_url:
         return url.rstrip("/")
     scheme = request.scheme
-    if services().accounts.addresses.is_proxy(_peer()):
+    if front().accounts.addresses.is_proxy(_peer()):
         scheme = "https" if request.headers.get("X-Forwarded-Proto") == "https" else scheme
     return f"{scheme}://{request.host}"
 

@@ -5,7 +5,7 @@ from contextlib import suppress
 from quart import Response, current_app, request
 from werkzeug.exceptions import HTTPException, MethodNotAllowed
 
-from sandrun.api.context import declared_routes, services
+from sandrun.api.context import declared_routes, front
 from sandrun.api.routes import Route
 
 _ON_A_PREFLIGHT = {
@@ -27,14 +27,14 @@ def _route() -> Route | None:
 
 
 async def refuse_needless_preflight() -> None:
-    if request.method == "OPTIONS" and not services().settings.cors_allow_origins:
+    if request.method == "OPTIONS" and not front().settings.cors_allow_origins:
         route = _route()
         if route is not None and not route.any_origin:
             raise MethodNotAllowed([route.method], "cors_allow_origins is empty.")
 
 
 def add_headers(response: Response) -> None:
-    route, listed = _route(), services().settings.cors_allow_origins
+    route, listed = _route(), front().settings.cors_allow_origins
     origin = "*"
     if route is not None and not route.any_origin and "*" not in listed:
         response.vary.add("Origin")

@@ -6,7 +6,7 @@ from quart import g, has_request_context
 
 from sandrun.accounts import scopes
 from sandrun.accounts.principal import Principal
-from sandrun.api.context import address, current, declared_routes, services
+from sandrun.api.context import address, current, declared_routes, front
 from sandrun.api.routes import PUBLIC, Route
 from sandrun.errors import ForbiddenError, UnauthorizedError
 
@@ -27,12 +27,12 @@ async def guard() -> None:
     if not route.admits(principal):
         raise _refusal(route, principal)
     if job_id := (asked.view_args or {}).get("job_id"):
-        services().jobs.check_access(principal, job_id)
+        await front().jobs.open(principal, job_id)
 
 
 def _identify(route: Route) -> Principal:
     """A credential that is wrong never falls back to another, or to none."""
-    asked, accounts = current(), services().accounts
+    asked, accounts = current(), front().accounts
     is_socket = not has_request_context()
     scheme, _, token = asked.headers.get("Authorization", "").partition(" ")
     if scheme.lower() == "bearer":
@@ -55,7 +55,7 @@ def _identify(route: Route) -> Principal:
 
 def check_same_origin() -> None:
     """Against CSRF. Every browser sends one of these headers; a program needs neither."""
-    headers, public_url = current().headers, services().settings.public_url
+    headers, public_url = current().headers, front().settings.public_url
     if site := headers.get("Sec-Fetch-Site"):
         allowed = site in ("same-origin", "none")
     else:
@@ -68,8 +68,8 @@ def check_same_origin() -> None:
 
 
 def _count(route: Route, who: str) -> None:
-    if services().settings.rate_limit_enabled and not route.terms.get("unmetered"):
-        services().accounts.requests.take(who)
+    if front().settings.rate_limit_enabled and not route.terms.get("unmetered"):
+        front().accounts.requests.take(who)
 
 
 def _refusal(route: Route, principal: Principal) -> UnauthorizedError | ForbiddenError:

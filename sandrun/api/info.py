@@ -5,7 +5,7 @@ from quart import Response
 
 from sandrun import __version__
 from sandrun.api import pages
-from sandrun.api.context import caller, services
+from sandrun.api.context import caller, front
 from sandrun.api.replies import JSON, reply
 from sandrun.api.routes import ANY, PUBLIC, Resource
 from sandrun.config import Settings
@@ -55,7 +55,7 @@ class Stats(Struct):
 @resource.route("GET", "/", scope=PUBLIC, unmetered=True, answer={JSON: About, pages.HTML: str})
 async def about() -> Response:
     """The service's name and limits, or the web page for a caller that prefers HTML."""
-    response = pages.page() if pages.wants_page() else reply(_about(services().settings))
+    response = pages.page() if pages.wants_page() else reply(_about(front().settings))
     response.vary.add("Accept")
     return response
 
@@ -78,11 +78,10 @@ def _about(settings: Settings) -> About:
 @resource.route("GET", "/health", scope=PUBLIC, unmetered=True, answer=Health, errors=[503])
 async def health() -> Response:
     """Whether jobs can be run, and the worker's id."""
-    jobs = services().jobs
-    workers = services().settings.worker_count
-    document = Health("healthy", jobs.worker_id, jobs.waiting, jobs.queue.serving, workers)
+    jobs = front().jobs
+    document = Health("healthy", jobs.worker_id, jobs.waiting, jobs.running, jobs.places)
     try:
-        services().intake.check_health()
+        front().intake.check_health()
     except UnavailableError as error:
         document.status = "draining" if jobs.draining else "unhealthy"
         document.error, document.retry_after = error.message, error.retry_after
@@ -95,10 +94,10 @@ async def health() -> Response:
 @resource.route("GET", "/stats", scope=ANY, anonymous=True, answer=Stats)
 async def stats() -> Response:
     """The caller's quota, and the load."""
-    jobs, principal = services().jobs, caller()
+    jobs, principal = front().jobs, caller()
     used = round(jobs.quota.cpu.total(principal.owner), 3)
     limit = None if principal.admin else float(jobs.quota.terms(principal).cpu_seconds_per_minute)
-    refusal = services().intake.refusal(principal)
+    refusal = front().intake.refusal(principal)
     own = OwnQuota(
         used=used,
         limit=limit,
@@ -107,4 +106,4 @@ async def stats() -> Response:
         can_submit=refusal is None,
         reason="" if refusal is None else refusal.reason or refusal.message,
     )
-    return reply(Stats(own, Load(jobs.waiting, jobs.queue.serving)))
+    return reply(Stats(own, Load(jobs.waiting, jobs.running)))

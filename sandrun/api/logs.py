@@ -8,12 +8,12 @@ from msgspec import Struct
 from quart import Response, request, websocket
 
 from sandrun.api import replies
-from sandrun.api.context import query, services
+from sandrun.api.context import front, query
 from sandrun.api.routes import WEBSOCKET, Binary, Resource
 from sandrun.api.shapes import Accepted, BytesFrame, JobLogs, JobStatus, StatusFrame, TextFrame
+from sandrun.jobs.desk import Desk
 from sandrun.jobs.follower import Follower
 from sandrun.jobs.logs import LogReader
-from sandrun.jobs.service import Jobs
 from sandrun.sandbox.plan import Stream
 
 resource = Resource("Logs", any_origin=True)
@@ -47,7 +47,7 @@ async def logs(job_id: str) -> Response:
     Both streams come as text, or apart for `Accept: application/json`. `stream` gives one of them
     as exact bytes, and `follow` goes on until the job ends.
     """
-    jobs, asked = services().jobs, query(LogQuery)
+    jobs, asked = front().jobs, query(LogQuery)
     content_type = replies.BYTES if asked.stream else replies.TEXT
     if asked.follow:
         follower = jobs.follow(job_id, asked.stream)
@@ -65,7 +65,7 @@ async def logs(job_id: str) -> Response:
 
 def _format() -> str:
     named = (_FORMATS.get(kind.partition(";")[0]) for kind, q in request.accept_mimetypes if q)
-    return next(filter(None, named), services().settings.logs_default_format)
+    return next(filter(None, named), front().settings.logs_default_format)
 
 
 async def _live(follower: Follower, *, exact: bool) -> AsyncIterator[bytes]:
@@ -93,11 +93,11 @@ async def events(job_id: str) -> Response:
     `stdout` and `stderr` frames hold exact bytes, in order of arrival. `status` frames, and the
     last one, `end`, hold the status document as `job`.
     """
-    jobs = services().jobs
+    jobs = front().jobs
     return replies.stream(_frames(jobs.follow(job_id), jobs), _LINES)
 
 
-async def _frames(follower: Follower, jobs: Jobs) -> AsyncIterator[bytes]:
+async def _frames(follower: Follower, jobs: Desk) -> AsyncIterator[bytes]:
     def line(frame: BytesFrame | StatusFrame) -> bytes:
         return msgspec.json.encode(frame) + b"\n"
 
@@ -125,7 +125,7 @@ async def socket(job_id: str) -> None:
 
     With `format=json` the frames are those of `/events`, but `data` is text.
     """
-    jobs, typed = services().jobs, query(SocketQuery).format == "json"
+    jobs, typed = front().jobs, query(SocketQuery).format == "json"
     follower = jobs.follow(job_id)
     await websocket.accept()
     async for text in follower.texts():

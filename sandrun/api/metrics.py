@@ -3,7 +3,7 @@
 from prometheus_client import CONTENT_TYPE_LATEST
 from quart import Response
 
-from sandrun.api.context import services
+from sandrun.api.context import front
 from sandrun.api.routes import PUBLIC, Resource
 
 resource = Resource("Service")
@@ -12,4 +12,4 @@ resource = Resource("Service")
 @resource.route("GET", "/metrics", scope=PUBLIC, unmetered=True, answer={"text/plain": str})
 async def metrics() -> Response:
     """Totals and load, for Prometheus."""
-    return Response(services().metrics.render(), content_type=CONTENT_TYPE_LATEST)
+    return Response(front().metrics.render(), content_type=CONTENT_TYPE_LATEST)

@@ -4,7 +4,7 @@ from collections.abc import AsyncIterator
 
 from quart import Response, request
 
-from sandrun.api.context import query, services
+from sandrun.api.context import front, query
 from sandrun.api.problems import Problem
 from sandrun.api.replies import as_attachment, reply, stream, type_of
 from sandrun.api.routes import Binary, Resource
@@ -12,8 +12,8 @@ from sandrun.api.shapes import OutputList
 from sandrun.api.status import KeepQuery
 from sandrun.api.tarball import tarball
 from sandrun.errors import NotFoundError
+from sandrun.jobs.desk import Desk
 from sandrun.jobs.record import Output, Record
-from sandrun.jobs.service import Jobs
 
 resource = Resource("Outputs", any_origin=True)
 
@@ -25,7 +25,7 @@ _GZIP = "application/gzip"
 )
 async def outputs(job_id: str) -> Response:
     """The files that a job made."""
-    jobs = services().jobs
+    jobs = front().jobs
     record = jobs.get(job_id)
     return reply(OutputList.of(record, jobs.stores.of(record).outputs(job_id)))
 
@@ -42,7 +42,7 @@ async def outputs(job_id: str) -> Response:
 )
 async def download_all(job_id: str) -> Response:
     """All outputs as tar.gz."""
-    jobs = services().jobs
+    jobs = front().jobs
     record = jobs.get_ended(job_id)
     return _archive(jobs, record, jobs.stores.of(record).outputs(job_id), "outputs")
 
@@ -65,7 +65,7 @@ async def download(job_id: str, path: str) -> Response:
     An anonymous job is erased a minute after its last output has been downloaded. A download with
     `keep` doesn't count.
     """
-    jobs = services().jobs
+    jobs = front().jobs
     record = jobs.get_ended(job_id)
     if output := jobs.stores.of(record).output(job_id, path):
         return _file(jobs, record, output)
@@ -75,14 +75,14 @@ async def download(job_id: str, path: str) -> Response:
     raise NotFoundError(f"the job has no output {path}", details="GET /outputs/JOB_ID lists them.")
 
 
-def _archive(jobs: Jobs, record: Record, members: list[Output], name: str) -> Response:
+def _archive(jobs: Desk, record: Record, members: list[Output], name: str) -> Response:
     chunks = _noting(
         jobs, record.id, _counted(members), tarball(jobs.stores.of(record).spool, record, members)
     )
     return as_attachment(stream(chunks, _GZIP), f"{name}.tar.gz")
 
 
-def _file(jobs: Jobs, record: Record, output: Output) -> Response:
+def _file(jobs: Desk, record: Record, output: Output) -> Response:
     job_id, spool = record.id, jobs.stores.of(record).spool
     etag = f'"{output.sha256}"'
     wanted = request.range if request.headers.get("If-Range", etag) == etag else None
@@ -116,12 +116,12 @@ def _counted(outputs: list[Output]) -> list[Output]:
 
 
 async def _noting(
-    jobs: Jobs, job_id: str, whole: list[Output], chunks: AsyncIterator[bytes]
+    jobs: Desk, job_id: str, whole: list[Output], chunks: AsyncIterator[bytes]
 ) -> AsyncIterator[bytes]:
     """Notes the download just before its last chunk: a caller that has it all hangs up at once."""
     held = b""
     async for chunk in chunks:
         yield held
         held = chunk
-    jobs.expiry.note_download(job_id, whole)
+    jobs.note_download(job_id, whole)
     yield held

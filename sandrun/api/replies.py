@@ -9,7 +9,7 @@ import msgspec
 import trio
 from quart import Response
 
-from sandrun.api.context import services
+from sandrun.api.context import front
 from sandrun.jobs.logs import STREAMS, LogReader, TextDecoder
 from sandrun.jobs.record import Record
 from sandrun.sandbox.plan import Stream
@@ -75,7 +75,7 @@ def log_text(reader: LogReader, ended: bool) -> Iterator[str]:
 
 def reply_with_logs(document: object, record: Record) -> Response:
     """Adds `stdout` and `stderr` to a document without ever holding them whole."""
-    spool, ended = services().jobs.stores.of(record).spool, record.ending is not None
+    spool, ended = front().jobs.stores.of(record).spool, record.ending is not None
     readers: dict[Stream, LogReader] = {name: LogReader(spool, record.id, name) for name in STREAMS}
 
     def pieces() -> Iterator[bytes]:

@@ -7,8 +7,8 @@ from msgspec import Meta, Struct
 
 from sandrun.environments.gpus import GpuModel
 from sandrun.environments.progress import Progress
-from sandrun.jobs.record import Compilation, NetworkUse, Output, Record, Skipped, Status
-from sandrun.jobs.service import Jobs
+from sandrun.jobs.desk import Desk
+from sandrun.jobs.record import Compilation, NetworkUse, Output, Record, Replicas, Skipped, Status
 from sandrun.jobs.verdicts import CaseResult
 from sandrun.sandbox.plan import Limits, Termination
 
@@ -86,9 +86,11 @@ class JobStatus(Struct):
     network: NetworkUse | None
     gpu: GpuModel | None
     worker_metadata: WorkerMetadata
+    attempt: int
+    replicas: Replicas | None
 
     @classmethod
-    def of(cls, record: Record, jobs: Jobs) -> Self:
+    def of(cls, record: Record, jobs: Desk) -> Self:
         outputs = jobs.stores.of(record).outputs(record.id) if record.ending else []
         return cls(
             job_id=record.id,
@@ -108,6 +110,8 @@ class JobStatus(Struct):
             network=record.network,
             gpu=record.gpu,
             worker_metadata=WorkerMetadata(record.worker_id or jobs.worker_id, record.signature),
+            attempt=record.attempt,
+            replicas=record.replicas,
         )
 
 

@@ -5,7 +5,7 @@ from typing import Annotated
 from msgspec import Meta, Struct
 from quart import Response
 
-from sandrun.api.context import query, services
+from sandrun.api.context import front, query
 from sandrun.api.replies import JSON, reply
 from sandrun.api.routes import Resource
 from sandrun.api.shapes import JobStatus
@@ -36,7 +36,7 @@ async def status(job_id: str) -> Response:
 
     `wait` holds the answer until the job has ended, for that many seconds at most.
     """
-    jobs = services().jobs
+    jobs = front().jobs
     return reply(JobStatus.of(await jobs.wait(job_id, query(WaitQuery).wait or 0), jobs))
 
 
@@ -50,7 +50,7 @@ async def status(job_id: str) -> Response:
 )
 async def receipt(job_id: str) -> Response:
     """The signed receipt of a job that has ended."""
-    jobs = services().jobs
+    jobs = front().jobs
     store = jobs.stores.of(jobs.get_ended(job_id))
     return Response(store.receipt(job_id) + b"\n", content_type=JSON)
 
@@ -69,6 +69,6 @@ async def delete(job_id: str) -> Response:
 
     With `keep`, its logs, outputs and receipt stay until they expire.
     """
-    jobs = services().jobs
+    jobs = front().jobs
     end = jobs.stop if query(KeepQuery).keep else jobs.delete
     return reply(JobStatus.of(await end(job_id), jobs))

@@ -8,7 +8,7 @@ from msgspec import Meta, Struct
 from quart import Response, request
 
 from sandrun.api.bodies import FORM, read_form, read_json
-from sandrun.api.context import caller, query, services
+from sandrun.api.context import caller, front, query
 from sandrun.api.replies import JSON, reply, reply_with_logs
 from sandrun.api.routes import Binary, Resource
 from sandrun.api.shapes import Accepted, JobResult, JobStatus
@@ -61,9 +61,9 @@ async def submit() -> Response:
 
     With `wait`, the answer is that of `/run`.
     """
-    intake, key, wait = services().intake, _idempotency_key(), query(WaitQuery).wait
+    intake, key, wait = front().intake, _idempotency_key(), query(WaitQuery).wait
     with intake.draft(caller(), key) as draft:
-        record = intake.accept(caller(), key, draft, await _read_form_job(draft))
+        record = await intake.admit(caller(), key, draft, await _read_form_job(draft))
     if wait is None:
         return reply(Accepted(record.id, record.status))
     return await _result(record, wait, key)
@@ -85,22 +85,22 @@ async def run() -> Response:
 
     The status is 200 even if the job fails. `wait` bounds the wait; the job then goes on.
     """
-    intake, key, wait = services().intake, _idempotency_key(), query(WaitQuery).wait
+    intake, key, wait = front().intake, _idempotency_key(), query(WaitQuery).wait
     with intake.draft(caller(), key) as draft:
-        record = intake.accept(caller(), key, draft, await _read_json_job(draft))
+        record = await intake.admit(caller(), key, draft, await _read_json_job(draft))
     return await _result(record, math.inf if wait is None else wait, key)
 
 
 async def _read_form_job(draft: Draft) -> Submission:
     parts, manifest = await read_form(draft)
-    return await services().intake.in_thread(lambda: draft.from_form(parts, manifest))
+    return await front().intake.in_thread(lambda: draft.from_form(parts, manifest))
 
 
 async def _read_json_job(draft: Draft) -> Submission:
     body = await read_json()
     if len(body) <= _QUICK_JSON_BYTES:
         return draft.from_json(body)
-    return await services().intake.in_thread(lambda: draft.from_json(body))
+    return await front().intake.in_thread(lambda: draft.from_json(body))
 
 
 def _idempotency_key() -> str | None:
@@ -111,7 +111,7 @@ def _idempotency_key() -> str | None:
 
 
 async def _result(record: Record, seconds: float, key: str | None) -> Response:
-    jobs = services().jobs
+    jobs = front().jobs
     try:
         record = await jobs.wait(record.id, seconds)
     except trio.Cancelled:

@@ -16,6 +16,7 @@ from sandrun.cli.jobs import download, logs, mcp, status, stop
 from sandrun.cli.keys import keys
 from sandrun.cli.models import models
 from sandrun.cli.modules import module
+from sandrun.cli.pool import pool
 from sandrun.cli.run import run
 from sandrun.cli.serve import create_key, serve, serve_options, start_service
 from sandrun.cli.verify import verify
@@ -23,7 +24,7 @@ from sandrun.errors import SandrunError
 
 _GROUPS: dict[str, list[click.Command]] = {
     "Use a server": [run, status, logs, download, stop, verify, module, chat, mcp],
-    "Be a server": [serve, doctor, install_service, env, keys, models, backup],
+    "Be a server": [serve, pool, doctor, install_service, env, keys, models, backup],
 }
 
 

@@ -154,6 +154,8 @@ def _show(told: set[str], stream: str, data: bytes, job: Mapping[str, Any]) -> N
     if data:
         pass_on(stream, data)
         return
+    if stream == "restart":
+        say("its worker was lost, so the job begins anew")
     for news in _news(job):
         if news not in told:
             told.add(news)

@@ -1,6 +1,6 @@
 """`sandrun serve`, and the making of its key."""
 
-import importlib
+import importlib.util
 import os
 import sys
 from collections.abc import Callable
@@ -29,6 +29,7 @@ config_option = click.option(
 
 def serve_options(command: F) -> F:
     for option in (
+        click.option("--nats", metavar="URL", help="A pool's NATS servers, with commas."),
         click.option("--keyfile", metavar="FILE", help="The certificate's key."),
         click.option("--certfile", metavar="FILE", help="Serve HTTPS with this PEM certificate."),
         click.option("--worker-key", metavar="FILE", help="The Ed25519 key that signs receipts."),
@@ -51,7 +52,14 @@ def start_service(config: Path | None, flags: dict[str, Any]) -> None:
     settings = settings_for_root(config, flags)
     from sandrun.service import supervisor
 
+    if settings.nats:
+        need_nats()
     sys.exit(supervisor.serve(settings))
+
+
+def need_nats() -> None:
+    if importlib.util.find_spec("nats") is None:
+        raise SetupError("a pool needs nats-py; install it with `pip install 'sandrun[pool]'`")
 
 
 def settings_for_root(

@@ -15,7 +15,10 @@ STREAMS = ("stdout", "stderr")
 
 
 class Events:
-    """Yields ("stdout" or "stderr", bytes), and ("status", b"") whenever `job` is new."""
+    """Yields ("stdout" or "stderr", bytes), and ("status", b"") whenever `job` is new.
+
+    ("restart", b"") says that a pool has begun the job anew, and that all output so far is void.
+    """
 
     def __init__(self, transport: Transport, path: str) -> None:
         self.job: dict[str, Any] = {}
@@ -53,7 +56,12 @@ class Events:
                     if fresh:
                         yield kind, fresh
                 elif "job" in frame:
+                    is_anew = frame["job"].get("attempt", 1) != self.job.get("attempt", 1)
                     self.job, self._ended = frame["job"], kind == "end"
+                    if is_anew and self._had.total():
+                        self._had, seen = Counter(), Counter()
+                        self._digests = {stream: hashlib.sha256() for stream in STREAMS}
+                        yield "restart", b""
                     yield "status", b""
 
     def check(self, receipt: Receipt) -> None:

@@ -88,6 +88,8 @@ class Remote:
         for stream, data in events:
             if data:
                 logs[stream] += data
+            elif stream == "restart":
+                logs = {each: bytearray() for each in STREAMS}
             if on_event:
                 on_event(stream, data, events.job)
         events.check(self.receipt(job_id))

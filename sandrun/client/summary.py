@@ -23,6 +23,9 @@ def remarks(job: Job) -> Iterator[str]:
     """What its streams don't tell."""
     for case in job["cases"] or ():
         yield f"case {case['name']}: {case['verdict'] or 'not judged'}"
+    if replicas := job.get("replicas"):
+        verdict = "agree" if replicas["agree"] else "DIFFER"
+        yield f"Its {len(replicas['receipts'])} replicas {verdict}."
     if job["truncated"]:
         yield "The job printed more than the server keeps."
     for skipped in job["skipped_outputs"]:

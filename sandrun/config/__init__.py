@@ -30,6 +30,7 @@ Threads = Annotated[int, Meta(ge=1, le=64)]
 ImageSize = Annotated[int, Meta(ge=16, le=1_000_000)]
 Workspace = Annotated[int, Meta(ge=1, le=512)]
 Budget = Annotated[float, Meta(gt=0, le=1_000_000_000)]
+Lease = Annotated[float, Meta(ge=1, le=3600)]
 Secret = Annotated[str, Meta(min_length=16)]
 Days = Annotated[float, Meta(gt=0, le=36_500)]
 Price = Annotated[float, Meta(ge=0, le=1_000_000)]
@@ -254,6 +255,20 @@ class Settings(Struct, frozen=True, kw_only=True):
     task_agent: Annotated[Text, _doc("The bot or command of a task that names none")] = "default"
     task_repository: Annotated[Text | None, _doc("A git repository for tasks to work on")] = None
     task_total_budget: Annotated[Budget | None, _doc("Dollars for all tasks, ever")] = None
+
+    nats: Annotated[Names, _doc("The NATS servers of a pool to be part of", section="Pools")] = ()
+    pool_lease_seconds: Annotated[
+        Lease, _doc("After this long a silence, a worker's jobs go elsewhere; alike on all")
+    ] = 15
+    pool_attempts: Annotated[
+        Threads, _doc("How often a job is begun. These three are a gateway's")
+    ] = 3
+    pool_patience_seconds: Annotated[
+        Seconds, _doc("How long a queued job waits while no healthy worker fits it")
+    ] = 60
+    pool_memory_mb: Annotated[ImageSize, _doc("Inputs, logs and outputs in each NATS server")] = (
+        1024
+    )
 
     def __post_init__(self) -> None:
         if self.keyfile and not self.certfile:

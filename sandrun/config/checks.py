@@ -32,7 +32,15 @@ def _check_proxy(text: str) -> None:
         raise ValueError("it is not an address such as http://user:password@example.org:8080")
 
 
+def _check_nats(text: str) -> None:
+    if not re.fullmatch(
+        r"(nats|tls)://([\w.-]+|\[[0-9a-f:]+\])(:[1-5]?\d{1,4}|:6[0-5]\d{3})?/?", text
+    ):
+        raise ValueError("it is not an address such as nats://example.org:4222, or tls://…")
+
+
 CHECKS: dict[str, Callable[[str], object]] = {
+    "nats": _check_nats,
     "public_url": _check_url,
     "hf_endpoint": _check_url,
     "upstream_proxy": _check_proxy,

@@ -17,7 +17,7 @@ def load_settings(
     file: Path | None, variables: Mapping[str, str], flags: Mapping[str, object]
 ) -> Settings:
     """Flags beat variables, which beat the file. Raises SetupError, naming the key at fault."""
-    given = {key: value for key, value in flags.items() if value is not None}
+    given = {key: _read(key, value) for key, value in flags.items() if value is not None}
     try:
         values = (read_toml(file) if file else {}) | _from_variables(variables) | given
         return convert(values, Settings, "setting", from_text=True)
@@ -33,6 +33,9 @@ def _from_variables(variables: Mapping[str, str]) -> dict[str, Any]:
             continue
         if name not in keys:
             raise SetupError(f"unknown variable {name}{did_you_mean(name, keys)}")
-        key = keys[name]
-        values[key] = text.replace(",", " ").split() if key in _LISTS else text
+        values[keys[name]] = _read(keys[name], text)
     return values
+
+
+def _read(key: str, value: object) -> object:
+    return str(value).replace(",", " ").split() if key in _LISTS else value

@@ -8,11 +8,11 @@ import uv
 from msgspec import Struct
 
 from sandrun.config import Settings
-from sandrun.environments.definitions import DEFAULT, Language, Template, load_definitions
+from sandrun.environments.definitions import DEFAULT, Template, load_definitions
 from sandrun.environments.engine import find_engine
 from sandrun.environments.gpus import Gpu, discover_gpus
 from sandrun.environments.host import THREAD_COUNTS, Host, probe_host
-from sandrun.errors import BadRequestError, did_you_mean
+from sandrun.environments.menu import Menu
 from sandrun.sandbox.runtime import TEMPLATE, Runtime
 
 PYTHON = "python3"
@@ -48,59 +48,27 @@ class Environment(Struct, frozen=True):
         )
 
 
-class Toolchain(Struct, frozen=True):
-    name: str
-    language: Language
-    program: str
-    """The path of its interpreter or compiler."""
-
-
-class Catalogue:
+class Catalogue(Menu):
     def __init__(self, settings: Settings) -> None:
         """Raises SetupError."""
-        templates, self._languages = load_definitions(settings.environments_dir)
-        self.host = probe_host(settings.python)
+        templates, languages = load_definitions(settings.environments_dir)
+        self.host = host = probe_host(settings.python)
         self.gpus: list[Gpu] = discover_gpus()
         self.engine = find_engine(settings.llama_server)
         self.environments = {
-            name: _environment(name, template, self.host) for name, template in templates.items()
+            name: _environment(name, template, host) for name, template in templates.items()
         }
-        self.toolchains: dict[str, Toolchain] = {}
-        for name, language in self._languages.items():
-            program = self.host.python if name == PYTHON else self.host.find(language.programs)
-            if program is not None:
-                self.toolchains[name] = Toolchain(name, language, program)
-        self.spellings = {
-            spelling.lower(): toolchain
-            for toolchain in self.toolchains.values()
-            for spelling in (*toolchain.language.aliases, toolchain.name)
+        programs = {
+            name: program
+            for name, language in languages.items()
+            if (program := host.python if name == PYTHON else host.find(language.programs))
         }
+        models = [gpu.model for gpu in self.gpus]
+        super().__init__("this host", languages, programs, templates, models)
 
     def environment(self, name: str) -> Environment:
-        if name not in self.environments:
-            raise BadRequestError(
-                f"there is no environment {name} here; this host has "
-                f"{', '.join(self.environments)}{did_you_mean(name, self.environments)}"
-            )
+        self.check_environment(name)
         return self.environments[name]
-
-    def toolchain(self, name: str) -> Toolchain:
-        if name.lower() not in self.spellings:
-            raise BadRequestError(
-                f"interpreter {name} is not available; this host has {', '.join(self.toolchains)}"
-            )
-        return self.spellings[name.lower()]
-
-    def language_of(self, path: str) -> str | None:
-        """By extension, whether or not the host has it. The operator's languages go first."""
-        for name, language in reversed(self._languages.items()):
-            if path.lower().endswith(language.extensions):
-                return name
-        return None
-
-    @property
-    def usual_entrypoints(self) -> list[str]:
-        return list(dict.fromkeys(language.main for language in self._languages.values()))
 
 
 def _environment(name: str, template: Template, host: Host) -> Environment:

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 import trio
 
-from sandrun.environments.catalogue import Toolchain
+from sandrun.environments.menu import Toolchain
 from sandrun.errors import SandboxError
 from sandrun.sandbox.plan import Limits, Plan, Stream
 from sandrun.sandbox.supply import Supply

@@ -62,6 +62,7 @@ class Manifest(Struct, frozen=True, kw_only=True, omit_defaults=True):
     cases: Annotated[list[Case], Meta(min_length=1, max_length=CASES)] | None = None
     nonce: Name | None = None
     warm: bool = True
+    replicas: Annotated[int, Meta(ge=1, le=10)] = 1
 
     @property
     def hosts(self) -> list[str]:

@@ -1,8 +1,8 @@
 """A job, from its upload to its erasure.
 
 taking it in   `submission` checks an upload, or `inline` JSON, against the `allowance`, and finds
-               its `entrypoint`; `intake` admits it within the `quota`
-waiting        `service` owns each live `job`: first its `provision`, then the fair queue
+               its `entrypoint`; `intake`, a `door`, admits it within the `quota`
+waiting        `service`, a `desk`, owns each live `job`: its `provision`, then the fair queue
 running it     the `runner` takes it through its `compiler`, and then runs it once, or for each of
                its `cases`, which get `verdicts`. The `execution` keeps its `logs` for any
                `follower`. Its `outputs` are those that match its `patterns`

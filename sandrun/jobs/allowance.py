@@ -6,7 +6,7 @@ from msgspec import Struct
 from msgspec.structs import astuple
 
 from sandrun.config import Settings
-from sandrun.environments.gpus import Gpu
+from sandrun.environments.gpus import GpuModel
 from sandrun.errors import BadRequestError
 from sandrun.formats.manifest import GpuNeeds, Manifest
 from sandrun.hosts import HostPattern
@@ -21,6 +21,7 @@ class Allowance(Struct, frozen=True):
     ceiling: Limits
     hosts: tuple[str, ...]
     gpus: bool
+    replicas: bool = False
 
     @classmethod
     def of(cls, settings: Settings, *, authenticated: bool) -> "Allowance":
@@ -42,6 +43,10 @@ class Allowance(Struct, frozen=True):
             limits[field] = asked or getattr(self.usual, field)
         return Limits(**limits)
 
+    def check_replicas(self, manifest: Manifest) -> None:
+        if manifest.replicas > 1 and not self.replicas:
+            raise BadRequestError("replicas takes a pool's gateway, and a credential")
+
     def check_network(self, manifest: Manifest) -> None:
         for host in manifest.hosts:
             if not HostPattern.parse(host).lies_within(map(HostPattern.parse, self.hosts)):
@@ -50,11 +55,11 @@ class Allowance(Struct, frozen=True):
                     f"network.allow has {host}, but {self.kind} jobs may ask for {permitted}"
                 )
 
-    def gpu_for(self, manifest: Manifest, gpus: Sequence[Gpu]) -> GpuNeeds | None:
+    def gpu_for(self, manifest: Manifest, gpus: Sequence[GpuModel]) -> GpuNeeds | None:
         """The needs to wait with, or None to run without a GPU."""
         if (needs := manifest.gpu) is None:
             return None
-        shortfalls = {gpu.model: gpu.model.shortfall(needs) for gpu in gpus}
+        shortfalls = {gpu: gpu.shortfall(needs) for gpu in gpus}
         if self.gpus and None in shortfalls.values():
             return needs
         if not needs.required:

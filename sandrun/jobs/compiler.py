@@ -5,7 +5,7 @@ from pathlib import PurePosixPath
 
 from msgspec.structs import replace
 
-from sandrun.environments.catalogue import Toolchain
+from sandrun.environments.menu import Toolchain
 from sandrun.errors import BuildError
 from sandrun.formats.entry import Entry
 from sandrun.jobs.execution import Execution

@@ -3,7 +3,8 @@
 import codecs
 import os
 
-from sandrun.environments.catalogue import SHELLS, Catalogue
+from sandrun.environments.catalogue import SHELLS
+from sandrun.environments.menu import Menu
 from sandrun.errors import BadRequestError
 from sandrun.formats.manifest import Manifest
 
@@ -11,11 +12,11 @@ HEAD_BYTES = 4096
 
 
 def choose_interpreter(
-    catalogue: Catalogue, manifest: Manifest, path: str, head: bytes
+    menu: Menu, manifest: Manifest, path: str, head: bytes
 ) -> tuple[str | None, str]:
     """Returns the language, or None to execute the file, and what to report as the interpreter."""
-    if name := manifest.interpreter or catalogue.language_of(path):
-        language = catalogue.toolchain(name).name
+    if name := manifest.interpreter or menu.language_of(path):
+        language = menu.toolchain(name).name
         if language in SHELLS:
             _check_script(path, head)
         return language, name

@@ -111,6 +111,7 @@ class Execution:
             nonlocal charged
             if total > charged:
                 self._means.quota.cpu.add(self.record.owner, total - charged)
+                self.job.cpu_seconds += total - charged
                 charged = total
 
         self._on_output = on_output

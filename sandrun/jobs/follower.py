@@ -16,26 +16,35 @@ class Follower:
     def __init__(self, record: Record, job: Job | None, spool: Spool, only: Stream | None) -> None:
         self._record = record
         self._job = job
-        self._reader = LogReader(spool, record.id, only)
+        self._spool = spool
+        self._only = only
 
     @property
     def record(self) -> Record:
         return self._record if self._job is None else self._job.record
 
     async def chunks(self) -> AsyncIterator[tuple[Stream, bytes] | None]:
-        seen = None
+        seen, attempt, reader = None, 1, LogReader(self._spool, self._record.id, self._only)
         while True:
             # Taken before reading, so that nothing written meanwhile is slept through.
             live = None if self._job is None or self._job.over.is_set() else self._job
             changed = None if live is None else live.changed
+            if self.record.attempt != attempt:
+                attempt = self.record.attempt
+                reader = LogReader(self._spool, self._record.id, self._only)
+                yield None
+                continue
             if live is not None and seen != (state := (live.record.status, live.advances)):
                 seen = state
                 yield None
             try:
-                for piece in self._reader.read():
+                pieces = reader.read()
+                while self.record.attempt == attempt and (piece := next(pieces, None)):
                     yield piece
             except NotFoundError:  # erased meanwhile
                 return
+            if self.record.attempt != attempt:
+                continue
             if changed is None:
                 return
             await changed.wait()

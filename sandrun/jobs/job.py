@@ -27,6 +27,8 @@ class Job:
         """Set, and replaced, when the job starts, prints, advances or ends."""
 
         self.advances = 0
+        self.cpu_seconds = 0.0
+        """Charged to its owner so far."""
 
         self.over = trio.Event()
         """Set when the job has ended, or when this process will no longer start it."""

@@ -9,8 +9,8 @@ from collections.abc import Container
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, generate_latest
 
 from sandrun.config import MB
+from sandrun.jobs.desk import Desk
 from sandrun.jobs.record import Record
-from sandrun.jobs.service import Jobs
 
 log = logging.getLogger(__name__)
 
@@ -20,14 +20,14 @@ _ID_DIGITS = 8
 
 
 class Metrics:
-    def __init__(self, jobs: Jobs, workers: int, languages: Container[str]) -> None:
+    def __init__(self, jobs: Desk, languages: Container[str]) -> None:
         self._languages = languages
         self._registry = CollectorRegistry()
         spool, kept = jobs.stores.fleeting.spool, jobs.stores.kept.spool
         for name, meaning, read in (
             ("jobs_waiting", "Jobs that wait for packages or their turn", lambda: jobs.waiting),
-            ("jobs_running", "Jobs that run", lambda: jobs.queue.serving),
-            ("workers", "Jobs that may run at once", lambda: workers),
+            ("jobs_running", "Jobs that run", lambda: jobs.running),
+            ("workers", "Jobs that may run at once", lambda: jobs.places),
             ("stored_bytes", "Inputs, logs and outputs in RAM", lambda: spool.used),
             ("store_capacity_bytes", "Stored bytes at which jobs get 503", lambda: spool.capacity),
             ("kept_bytes", "The same of jobs with a credential, on disk", lambda: kept.used),

@@ -66,6 +66,7 @@ class Provisioner:
         def on_cpu(seconds: float) -> None:
             if seconds > 0:
                 self._quota.cpu.add(record.owner, seconds)
+                job.cpu_seconds += seconds
 
         return Requester(
             record.owner, on_progress, on_cpu, lambda: job.store.spool.open(record.id, "inputs")

@@ -30,8 +30,8 @@ class Window:
         for at, owner, amount in database.query(stored, meter):
             self._remember(at, owner, amount)
 
-    def add(self, owner: str, amount: float) -> None:
-        now = self._clock.now()
+    def add(self, owner: str, amount: float, at: float | None = None) -> None:
+        now = at or self._clock.now()
         self._remember(now, owner, amount)
         with suppress(UnavailableError):  # it still counts, until a restart
             insert = "INSERT INTO usage VALUES (?, ?, ?, ?)"

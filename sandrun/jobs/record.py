@@ -9,6 +9,7 @@ from sandrun.environments.gpus import GpuModel
 from sandrun.environments.packages.recipe import Recipe
 from sandrun.environments.progress import Progress
 from sandrun.formats.entry import Entry
+from sandrun.formats.envelope import Envelope
 from sandrun.formats.manifest import GpuNeeds, Manifest
 from sandrun.jobs.verdicts import CaseResult, Expected
 from sandrun.network.upstream import Route
@@ -16,6 +17,8 @@ from sandrun.sandbox.plan import Ending, Limits
 from sandrun.sandbox.protocol import TASKS
 
 Status = Literal["queued", "running", "completed", "failed"]
+OF_A_POOL = "pool"
+"""The owner, on a worker, of the jobs that it runs for a pool."""
 
 
 def new_job_id() -> str:
@@ -71,6 +74,11 @@ class Skipped(Struct, frozen=True):
     reason: str
 
 
+class Replicas(Struct, frozen=True):
+    agree: bool
+    receipts: list[Envelope]
+
+
 class Record(Struct, kw_only=True, omit_defaults=True):
     id: str
     owner: str
@@ -92,6 +100,9 @@ class Record(Struct, kw_only=True, omit_defaults=True):
     """The kind of companion that attends it."""
 
     resumes: int = 0
+    attempt: int = 1
+    """In a pool, it changes when the job's output begins anew."""
+
     tasks: int = TASKS
     attached: bool = False
     route: Route | None = None
@@ -120,6 +131,7 @@ class Record(Struct, kw_only=True, omit_defaults=True):
 
     worker_id: str | None = None
     signature: str | None = None
+    replicas: Replicas | None = None
 
     @property
     def status(self) -> Status:

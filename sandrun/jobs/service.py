@@ -1,7 +1,7 @@
 """Owns every accepted job until it has a final state: queued, running, then completed or failed."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Iterable
 from contextlib import AsyncExitStack
 
 import trio
@@ -9,28 +9,28 @@ from msgspec.structs import replace
 
 from sandrun.accounts.principal import Principal
 from sandrun.clock import Clock
-from sandrun.errors import BuildError, ConflictError, UnavailableError
+from sandrun.errors import BuildError, UnavailableError
 from sandrun.jobs import receipt
 from sandrun.jobs.companion import MOST_RESUMES, Companion
+from sandrun.jobs.desk import Desk
 from sandrun.jobs.expiry import Expiry
-from sandrun.jobs.follower import Follower
 from sandrun.jobs.job import Job
 from sandrun.jobs.key import WorkerKey
 from sandrun.jobs.logs import stored_digests
 from sandrun.jobs.provision import Provisioner
 from sandrun.jobs.quota import Quota
-from sandrun.jobs.record import Record
+from sandrun.jobs.record import OF_A_POOL, Output, Record
 from sandrun.jobs.result import Result, explain
 from sandrun.jobs.runner import Runner
 from sandrun.jobs.store import Stores, no_such_job
 from sandrun.queue import FairQueue, Ticket
-from sandrun.sandbox.plan import Ending, Stream
+from sandrun.sandbox.plan import Ending
 
 _RETRY_SECONDS = 1
 
 
-class Jobs:
-    """Its tasks, one for each job, run in `nursery`. An unknown id raises NotFoundError."""
+class Jobs(Desk):
+    """Its tasks, one for each job, run in `nursery`."""
 
     def __init__(
         self,
@@ -44,17 +44,11 @@ class Jobs:
         key: WorkerKey,
         clock: Clock,
     ) -> None:
-        self.worker_id = key.worker_id
-        self.stores = stores
-        self.quota = quota
+        super().__init__(stores, quota, key.worker_id)
         self.queue = queue
         self.expiry = expiry
-        self.draining = False
         self.uses: Counter[str] = Counter()
         """Jobs started in each environment, since the service did."""
-
-        self.observers: list[Callable[[Record], None]] = []
-        """Each is told of every job that ends."""
 
         self.companions: dict[str, Companion] = {}
 
@@ -63,11 +57,12 @@ class Jobs:
         self._runner = runner
         self._key = key
         self._clock = clock
-        self._live: dict[str, Job] = {}
 
     async def resume(self) -> None:
         """Takes up what the last process left."""
         self._nursery.start_soon(self.expiry.run)
+        for job_id in self.stores.fleeting.ids_of(OF_A_POOL):  # their leases have run out
+            self.stores.fleeting.erase(job_id)
         for record in [*self.stores.fleeting.unfinished(), *self.stores.kept.unfinished()]:
             self.stores.of(record).spool.remove(record.id, "outputs")
             if record.status == "queued":
@@ -85,16 +80,24 @@ class Jobs:
 
     @property
     def waiting(self) -> int:
-        """Jobs that wait for their packages, a GPU or their turn."""
         return len(self._live) - self.queue.serving
 
-    def enqueue(self, record: Record) -> None:
+    @property
+    def running(self) -> int:
+        return self.queue.serving
+
+    @property
+    def places(self) -> int:
+        return self.queue.places
+
+    def enqueue(self, record: Record) -> Job:
         companion = self.companions.get(record.companion or "")
         job = self._live[record.id] = Job(record, self.stores.of(record), companion)
         self.quota.active[record.owner] += 1
         if self._provisioner.needs_nothing(record):
             self._join_queue(job)
         self._nursery.start_soon(self._see_through, job)
+        return job
 
     def _join_queue(self, job: Job) -> Ticket:
         record = job.record
@@ -153,27 +156,15 @@ class Jobs:
             observer(record)
         return record
 
-    def check_access(self, principal: Principal, job_id: str) -> None:
-        """Another owner's job looks like none at all. For an anonymous one, its id will do."""
+    async def open(self, principal: Principal, job_id: str) -> None:
         owner = self.stores.kept.owner_of(job_id)
+        if owner is None and self.stores.fleeting.owner_of(job_id) == OF_A_POOL:
+            owner = OF_A_POOL
         if owner is not None and not principal.may_see(owner):
             raise no_such_job()
 
-    def get(self, job_id: str) -> Record:
-        job = self._live.get(job_id)
-        return self.stores.get(job_id) if job is None else job.record
-
-    def live(self, job_id: str) -> Job | None:
-        return self._live.get(job_id)
-
-    def get_ended(self, job_id: str) -> Record:
-        record = self.get(job_id)
-        if record.ending is None:
-            raise ConflictError(
-                f"the job is still {record.status}",
-                details="GET /status/JOB_ID?wait=60 waits for its end.",
-            )
-        return record
+    def note_download(self, job_id: str, outputs: Iterable[Output]) -> None:
+        self.expiry.note_download(job_id, outputs)
 
     def queue_position(self, job_id: str) -> int | None:
         job = self._live.get(job_id)
@@ -181,28 +172,12 @@ class Jobs:
             return None
         return self.queue.position(job.ticket) or 1  # its turn has come, and its sandbox is next
 
-    async def wait(self, job_id: str, seconds: float) -> Record:
-        """Returns the record when the job has ended, or as it is after `seconds`."""
-        job = self._live.get(job_id)
-        if job is None:
-            return self.stores.get(job_id)
-        if seconds:
-            with trio.move_on_after(seconds):
-                await job.over.wait()
-        return job.record
-
-    def follow(self, job_id: str, only: Stream | None = None) -> Follower:
-        record = self.get(job_id)
-        return Follower(record, self._live.get(job_id), self.stores.of(record).spool, only)
-
     async def stop(self, job_id: str) -> Record:
-        """Returns its last state."""
         if job := self._live.get(job_id):
             job.stop("cancelled")
         return await self.wait(job_id, float("inf"))
 
     async def delete(self, job_id: str) -> Record:
-        """Stops the job and erases it, even if the caller is cancelled. Returns its last state."""
         with trio.CancelScope(shield=True):
             record = await self.stop(job_id)
             self.stores.of(record).erase(job_id)

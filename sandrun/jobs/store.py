@@ -43,7 +43,7 @@ class Store:
     def add(
         self,
         record: Record,
-        order: Order,
+        order: Order | None,
         idempotency_key: str | None,
         along: Callable[[Record], None] = lambda _: None,
     ) -> None:
@@ -95,6 +95,11 @@ class Store:
     def owner_of(self, job_id: str) -> str | None:
         rows = self._database.query("SELECT owner FROM jobs WHERE id = ?", job_id)
         return rows[0][0] if rows else None
+
+    def ids_of(self, owner: str) -> list[str]:
+        return [
+            each for (each,) in self._database.query("SELECT id FROM jobs WHERE owner = ?", owner)
+        ]
 
     def page(self, owner: str | None, before: int | None, limit: int) -> list[tuple[int, Record]]:
         """Of one owner or of all, the newest first, each with the `before` that follows it."""

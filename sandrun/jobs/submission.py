@@ -8,7 +8,8 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from sandrun.config import MB
-from sandrun.environments.catalogue import PYTHON, Catalogue
+from sandrun.environments.catalogue import PYTHON
+from sandrun.environments.menu import Menu
 from sandrun.environments.packages.recipe import Recipe, read_requirements
 from sandrun.errors import BadRequestError, TooLargeError, did_you_mean
 from sandrun.formats import archives, digest
@@ -61,13 +62,13 @@ class Draft:
         job_id: str,
         spool: Spool,
         allowance: Allowance,
-        catalogue: Catalogue,
+        menu: Menu,
     ) -> None:
         self.id = job_id
         self.spool = spool
         self.accepted = False
         self._allowance = allowance
-        self._catalogue = catalogue
+        self._menu = menu
         self._bundle = spool.writer(job_id, "inputs")
         self._tree = Tree(self._bundle, allowance.ceiling.storage_mb)
 
@@ -113,7 +114,7 @@ class Draft:
             return self._complete(manifest)
 
     def _name_for_code(self, manifest: Manifest) -> str:
-        return self._catalogue.toolchain(manifest.interpreter or PYTHON).language.main
+        return self._menu.toolchain(manifest.interpreter or PYTHON).language.main
 
     def _add_plain(self, name: str, size: int, content: Iterable[bytes]) -> None:
         if not name:
@@ -127,13 +128,14 @@ class Draft:
             manifest = self._manifest_in_tree()
         limits = self._allowance.limits_for(manifest)
         self._tree.check_fits(limits.storage_mb)
-        self._catalogue.environment(manifest.environment)
+        self._menu.check_environment(manifest.environment)
         self._allowance.check_network(manifest)
-        gpu_needs = self._allowance.gpu_for(manifest, self._catalogue.gpus)
+        self._allowance.check_replicas(manifest)
+        gpu_needs = self._allowance.gpu_for(manifest, self._menu.gpu_models)
         Selection.of(manifest.outputs or [])
         entrypoint, file = self._enter_at_entrypoint(manifest)
         head = self._read(file, HEAD_BYTES)
-        interpreter, label = choose_interpreter(self._catalogue, manifest, entrypoint, head)
+        interpreter, label = choose_interpreter(self._menu, manifest, entrypoint, head)
         recipe = self._recipe(manifest)
 
         entries = list(self._tree.entries.values())
@@ -209,12 +211,12 @@ class Draft:
     def _enter_at_entrypoint(self, manifest: Manifest) -> tuple[str, Entry]:
         named = manifest.entrypoint and clean_path(manifest.entrypoint, "entrypoint")
         for top in self._tree.tops():
-            for path in self._catalogue.usual_entrypoints if named is None else [named]:
+            for path in self._menu.usual_entrypoints if named is None else [named]:
                 if self._tree.find_file(top + path):
                     self._tree.enter(top)
                     return path, self._file(path, "entrypoint")
         if named is None:
-            usual = ", ".join(self._catalogue.usual_entrypoints)
+            usual = ", ".join(self._menu.usual_entrypoints)
             raise self._missing(
                 f"name an entrypoint in the manifest: the upload has none of {usual}"
             )

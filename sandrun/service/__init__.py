@@ -7,6 +7,7 @@ confinement  takes root away from the API process
 groundwork   what it takes to run anything: sandboxes that have passed the `trial`, and packages
 assembly     builds the services on that
 server       the API process, which serves them through its `listener`
+gateway      a pool's gateway, which has no launcher
 prebuild     takes the server's place for `sandrun env build`
 journal      the service's own log
 notices      what systemd is told; `unit` writes its files, with the settings' `handbook`

@@ -3,6 +3,7 @@
 import shutil
 import time
 from pathlib import Path
+from typing import Protocol
 
 import trio
 
@@ -10,6 +11,7 @@ from sandrun.accounts.credentials import Accounts
 from sandrun.agents.service import Agents
 from sandrun.api.context import Services
 from sandrun.config import MB
+from sandrun.environments.description import Environments, describe
 from sandrun.environments.gpu_pool import GpuPool
 from sandrun.environments.versions import Versions
 from sandrun.jobs.execution import Means
@@ -34,13 +36,18 @@ from sandrun.storage.database import Database
 from sandrun.storage.spool import Spool
 
 
+class Drains(Protocol):
+    async def drain(self, seconds: float) -> None: ...
+
+
 async def build_services(
     nursery: trio.Nursery,
     given: Inheritance,
     ground: Groundwork,
     places: Places,
     keyring: Keyring,
-) -> Services:
+) -> tuple[Services, list[Drains]]:
+    """Also returns the parts that have work to finish at a stop."""
     settings, catalogue, key, vault = given.settings, given.catalogue, keyring.key, keyring.vault
     clock, supply, provider = ground.clock, ground.supply, ground.provider
     supply.base.fill()
@@ -77,7 +84,7 @@ async def build_services(
     means = Means(settings, supply, egress, quota, clock)
     expiry, runner = Expiry(stores, quota, clock, settings.retention_days), Runner(means, catalogue)
     jobs = Jobs(nursery, stores, expiry, quota, queue, provisioner, runner, key, clock)
-    metrics = Metrics(jobs, settings.worker_count, catalogue.spellings)
+    metrics = Metrics(jobs, catalogue.spellings)
     intake = Intake(settings, jobs, catalogue, provider, supply.base, gpus, clock)
     modules = Modules(nursery, settings, state, places.data, jobs, intake, egress)
     await jobs.resume()
@@ -95,19 +102,21 @@ async def build_services(
         models,
         modules,
     )
-    return Services(
-        settings,
-        accounts,
-        catalogue,
-        provider.cache,
-        Versions(supply, catalogue.toolchains),
-        intake,
-        jobs,
-        metrics,
-        models,
-        modules,
-        agents,
+    versions, offers_gpus = Versions(supply, catalogue.toolchains), settings.gpu_access != "nobody"
+
+    async def describe_host() -> Environments:
+        return describe(catalogue, provider.cache, await versions.get(), jobs.uses, offers_gpus)
+
+    parts: list[Drains] = [agents.chats, agents.scheduler, jobs, models]
+    if settings.nats:
+        from sandrun.pool.worker import Worker  # which needs an extra
+
+        worker = Worker(nursery, settings, key, catalogue, provider, intake, jobs, describe_host)
+        parts.append(worker)
+    services = Services(
+        settings, accounts, describe_host, intake, jobs, metrics, models, modules, agents
     )
+    return services, parts
 
 
 def _spool(directory: Path, set_mb: int | None, most: int = 2**63) -> Spool:

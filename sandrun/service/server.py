@@ -39,7 +39,7 @@ async def _serve(given: Inheritance, places: Places, keyring: Keyring, listener:
         signal.pthread_sigmask(signal.SIG_SETMASK, [])
         async with trio.open_nursery() as nursery:
             ground = await lay_groundwork(nursery, given, keyring.sources)
-            services = await build_services(nursery, given, ground, places, keyring)
+            services, parts = await build_services(nursery, given, ground, places, keyring)
             await nursery.start(listener.serve, create_app(services))
             gc.freeze()  # a full collection would otherwise pause for all that was imported
             await ground.launcher.report("ready")
@@ -51,8 +51,7 @@ async def _serve(given: Inheritance, places: Places, keyring: Keyring, listener:
             log.info("stopping; running jobs have %g s to end", given.settings.drain_seconds)
             await ground.launcher.report("stopping")
             async with trio.open_nursery() as draining:
-                agents = services.agents
-                for part in (agents.chats, agents.scheduler, services.jobs, services.models):
+                for part in parts:
                     draining.start_soon(part.drain, given.settings.drain_seconds)
             with trio.move_on_after(_FAREWELL_SECONDS):
                 await listener.close()

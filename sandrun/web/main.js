@@ -19,6 +19,7 @@ import { usagePage } from "./models/usage.js";
 import { modulePage } from "./modules/job.js";
 import { modulesPage } from "./modules/list.js";
 import { hostPage } from "./pages/host.js";
+import { poolPage } from "./pages/pool.js";
 import { runPage } from "./pages/run.js";
 import { refreshSession, session, signOut } from "./session.js";
 import { themeButton } from "./theme.js";
@@ -35,6 +36,7 @@ const PAGES = [
   { title: "Reservations", path: "/reservations", render: reservationsPage, for: "users", section: "Models" },
   { title: "My keys", path: "/keys", render: ownKeysPage, for: "users" },
   { title: "This host", path: "/host", render: hostPage },
+  { title: "Pool", path: "/pool", render: poolPage, for: "gateways" },
   { title: "Users", path: "/admin/users", render: usersPage, for: "admins", section: "Admin" },
   { title: "API keys", path: "/admin/keys", render: allKeysPage, for: "admins", section: "Admin" },
   { title: "Identity providers", path: "/admin/providers", render: providersPage, for: "admins", section: "Admin" },
@@ -54,7 +56,7 @@ const link = (page, title = page.title, isCurrent = page === current) =>
 
 function showNavigation() {
   const { me, ways } = session;
-  const offered = PAGES.filter((page) => [undefined, me && "users", me?.is_admin && "admins"].includes(page.for));
+  const offered = PAGES.filter((page) => [undefined, me && "users", me?.is_admin && "admins", session.isPool && "gateways"].includes(page.for));
   const entry = (page) => page?.section ?? page?.title;
   const firsts = offered.filter((page, index) => entry(page) !== entry(offered[index - 1]));
   fill(navigation, firsts.map((page) => link(page, entry(page), entry(page) === entry(current))), h("a", { href: "docs" }, "API"));
@@ -73,7 +75,7 @@ async function show() {
   current = PAGES.find(({ path, pattern }) => (pattern ? pattern.test(address) : path === address));
   showNavigation();
   document.title = current ? `${current.title} · sandrun` : "sandrun";
-  const render = current?.for && !session.me ? signInPage : current?.render;
+  const render = current?.for && !session.me && !session.isPool ? signInPage : current?.render;
   let content = notice("There is no such page.");
   try {
     if (render) content = await render({ signal, parts: current.pattern?.exec(address).slice(1) });

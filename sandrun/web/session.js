@@ -2,11 +2,12 @@
 
 import { call } from "./api.js";
 
-export const session = { me: null, ways: { providers: [], bootstrap_active: false } };
+export const session = { me: null, isPool: false, ways: { providers: [], bootstrap_active: false } };
 
 export async function refreshSession() {
   const [me, ways] = await Promise.allSettled([call("auth/me"), call("auth/providers")]);
   session.me = me.value ?? null;
+  session.isPool = ways.reason?.status === 404; // a gateway has no accounts
   session.ways = ways.value ?? session.ways;
 }
 

@@ -86,7 +86,7 @@ def _system() -> System:
         containers(),
         Memory(models.supervisor.budget_mb, models.supervisor.used_mb),
         psutil.cpu_percent(),
-        jobs.queue.serving,
+        jobs.running,
         jobs.waiting,
     )
 

@@ -7,6 +7,7 @@ const LONGEST_PAUSE = 8;
 /** Resolves to the job's last status. `on` has `text(stream, text)`, `status(job)` and `lost()`. */
 export async function follow(jobId, signal, on) {
   const had = { stdout: 0, stderr: 0 };
+  let attempt = 1;
 
   // The server sends each new connection everything from the start.
   function listen() {
@@ -19,6 +20,11 @@ export async function follow(jobId, signal, on) {
       line.onmessage = (message) => {
         const { type, data, job } = JSON.parse(message.data);
         pause = 0.25;
+        if (job && job.attempt !== attempt) {
+          if (had.stdout + had.stderr) on.text("stderr", "\n[Its worker was lost, so the job begins anew.]\n");
+          attempt = job.attempt;
+          had.stdout = had.stderr = seen.stdout = seen.stderr = 0;
+        }
         if (type === "end") resolve(job);
         else if (type === "status") on.status(job);
         else if (type in seen) {

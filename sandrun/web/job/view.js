@@ -51,7 +51,9 @@ export function jobView(jobId, signal, onEnd) {
     show(job);
     log.finish();
     const cut = job.truncated && notice("The job printed more than the server keeps.");
-    fill(after, cut, outputs(job), receiptView(job, signal));
+    const replicas = job.replicas && h("p.part", {}, `Its ${job.replicas.receipts.length} replicas `,
+      job.replicas.agree ? badge("agree", "good") : badge("differ", "bad"));
+    fill(after, cut, replicas, outputs(job), receiptView(job, signal));
     onEnd();
   }
 
