@@ -2,11 +2,15 @@
 BIN := .venv/bin
 SETUP := sh scripts/setup.sh
 
-.PHONY: run test test-vm test-layers test-packages bench lint
+.PHONY: run pool test test-vm test-layers test-packages bench lint
 
 run:  ## Serve, after running an example. Options: make run ARGS="--port 9000"
 	@$(SETUP) $@
 	@exec $(BIN)/python scripts/demo.py $(ARGS)
+
+pool:  ## NATS, a gateway and two workers. Another port: make pool ARGS=9000
+	@$(SETUP) $@
+	@exec $(BIN)/python scripts/pool.py $(ARGS)
 
 test:
 	@$(SETUP) $@

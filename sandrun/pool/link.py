@@ -155,6 +155,8 @@ class Link:
                 url,
                 signature_cb=self._sign,
                 allow_reconnect=False,
+                max_reconnect_attempts=1,  # which also bounds the first connection's attempts
+                reconnect_time_wait=0,
                 error_cb=ignore,
                 closed_cb=on_close,
                 ping_interval=3,

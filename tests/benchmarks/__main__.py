@@ -4,7 +4,7 @@ import os
 import platform
 import sys
 
-from tests.benchmarks import environments, memory, models, speed
+from tests.benchmarks import environments, memory, models, pool, speed
 from tests.harness import NO_QUOTAS, Service, default_runtime
 
 BENCHMARKS = {
@@ -14,6 +14,7 @@ BENCHMARKS = {
     "template": environments.measure_template,
     "requirements": environments.measure_requirements,
     "cases": environments.measure_cases,
+    "pool": pool.measure,
     "models": models.measure,
 }
 
