@@ -2,7 +2,7 @@
 BIN := .venv/bin
 SETUP := sh scripts/setup.sh
 
-.PHONY: run pool test test-vm test-layers test-packages bench lint
+.PHONY: run pool test test-vm test-layers test-packages soak fuzz bench lint
 
 run:  ## Serve, after running an example. Options: make run ARGS="--port 9000"
 	@$(SETUP) $@
@@ -27,6 +27,14 @@ test-layers:  ## Removes each layer of isolation from a copy, and expects a test
 test-packages:  ## Installs the last commit as a wheel, an sdist and from git, on Python 3.11 and 3.13
 	@$(SETUP) $@
 	$(BIN)/pytest tests/packaging/checks.py $(ARGS)
+
+soak:  ## 50,000 jobs and 100 kills, in some twenty minutes
+	@$(SETUP) $@
+	$(BIN)/python -m tests.soak $(ARGS)
+
+fuzz:  ## Each of our parsers for a minute. ARGS="SECONDS TARGET..." chooses otherwise
+	@$(SETUP) $@
+	$(BIN)/python -m tests.fuzz $(ARGS)
 
 bench:
 	@$(SETUP) $@

@@ -30,6 +30,12 @@ static void receive_order(int launcher, struct sr_order *order)
     size_t count = (control.header.cmsg_len - CMSG_LEN(0)) / sizeof(int);
     if (count <= FIXED_FDS + order->data.mount_count || count * sizeof(int) > sizeof order->fds)
         _exit(1);
+    if (order->data.mount_count > SR_MAX_MOUNTS ||
+        count - FIXED_FDS - order->data.mount_count > SR_MAX_CGROUPS)
+        _exit(1);
+    for (unsigned i = 0; i < order->data.mount_count; i++)
+        if (!memchr(order->data.targets[i], 0, sizeof order->data.targets[i]))
+            _exit(1);
     memcpy(&order->fds, CMSG_DATA(&control.header), count * sizeof(int));
     order->cgroup_count = count - FIXED_FDS - order->data.mount_count;
 }

@@ -114,6 +114,7 @@ fi
 case $target in
 run) extra= ;;
 pool) extra=pool ;;
+fuzz) extra=fuzz ;;
 lint) extra=lint ;;
 *) extra=test ;;
 esac

@@ -45,6 +45,9 @@ class Settings(Struct, frozen=True, kw_only=True):
     trusted_proxies: Annotated[
         Names, _doc("Addresses or networks whose `X-Forwarded-For` is believed")
     ] = ()
+    connections_per_address: Annotated[
+        Count, _doc("Open at once. A trusted proxy has to limit its callers itself")
+    ] = 256
     public_url: Annotated[
         Text | None,
         _doc(

@@ -17,7 +17,10 @@ def _sha256(value: object) -> str:
 
 def manifest_digest(manifest: Manifest) -> str:
     """Covers the fields that differ from their defaults. 5.0 is written as 5."""
-    return _sha256(_whole(msgspec.to_builtins(manifest)))
+    fields = msgspec.to_builtins(manifest)
+    if manifest.environment == Manifest().environment:  # msgspec compares texts by identity
+        fields.pop("environment", None)
+    return _sha256(_whole(fields))
 
 
 def _whole(value: object) -> object:

@@ -21,10 +21,14 @@ def confine(uid: int, writable: list[Path], launcher_pid: int) -> None:
         os._exit(1)
 
 
-def give_up_root(uid: int, writable: list[Path]) -> None:
+def set_resource_limits() -> None:
     _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))  # a dump would put jobs and the key on a disk
+
+
+def give_up_root(uid: int, writable: list[Path]) -> None:
+    set_resource_limits()
     _clear_the_way(writable)
     os.chdir("/")
     os.umask(0o077)

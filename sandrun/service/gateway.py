@@ -39,6 +39,7 @@ from sandrun.pool.link import Link
 from sandrun.pool.members import Members, read_listings
 from sandrun.pool.offer import describe_together
 from sandrun.pool.referee import Referee
+from sandrun.service.confinement import set_resource_limits
 from sandrun.service.directories import is_in_memory
 from sandrun.service.groundwork import run_loop
 from sandrun.service.journal import start_journal
@@ -56,6 +57,7 @@ def run_gateway(settings: Settings, key: WorkerKey, workers: Path) -> None:
     start_journal()
     read_listings(workers)
     os.umask(0o077)
+    set_resource_limits()
     listener = Listener(settings)
     scratch = _claim_scratch(settings, listener.url)
     try:

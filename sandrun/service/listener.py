@@ -4,14 +4,21 @@ import logging
 import socket
 import ssl
 from functools import partial
+from typing import Any
 
 import hypercorn
-import hypercorn.trio
 import trio
+from hypercorn.trio.tcp_server import TCPServer
+from hypercorn.trio.worker_context import WorkerContext
+from hypercorn.utils import wrap_app
 from quart_trio import QuartTrio
 
 from sandrun.config import Settings
 from sandrun.errors import SetupError
+from sandrun.service.connections import Connections
+
+_BACKLOG = 1024
+_SILENCE_SECONDS = 300
 
 
 def bind(host: str, port: int) -> socket.socket:
@@ -19,6 +26,10 @@ def bind(host: str, port: int) -> socket.socket:
         family, kind, _, _, address = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)[0]
         listener = socket.socket(family, kind)
         listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        # Its connections inherit these. One whose peer has vanished, or reads nothing, is dropped.
+        listener.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+        listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPIDLE, _SILENCE_SECONDS // 2)
+        listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, 1000 * _SILENCE_SECONDS)
         listener.bind(address)
     except OSError as error:
         raise SetupError(
@@ -45,17 +56,19 @@ def load_tls(settings: Settings) -> ssl.SSLContext | None:
     return context
 
 
-class _Config(hypercorn.Config):
-    """Hypercorn would read the key itself, when root has been given up."""
+class _Connection(TCPServer):
+    """Hypercorn would hold on to one that its caller has closed, until its idle time is up."""
 
-    tls: ssl.SSLContext | None = None
+    _has_left = False
 
-    @property
-    def ssl_enabled(self) -> bool:
-        return self.tls is not None
+    async def _read_data(self) -> None:
+        await super()._read_data()
+        self._has_left = True
+        await self.idle_task.stop()
 
-    def create_ssl_context(self) -> ssl.SSLContext | None:
-        return self.tls
+    async def _idle_timeout(self) -> None:
+        if not self._has_left:
+            await super()._idle_timeout()
 
 
 class Listener:
@@ -66,20 +79,41 @@ class Listener:
         host, port = self._socket.getsockname()[:2]
         scheme = "https" if self._tls else "http"
         self.url = f"{scheme}://[{host}]:{port}" if ":" in host else f"{scheme}://{host}:{port}"
+        self._connections = Connections(settings)
         self._stop, self._stopped = trio.Event(), trio.Event()
 
-    async def serve(self, app: QuartTrio, task_status: trio.TaskStatus[list[str]]) -> None:
-        config = _Config()
-        config.tls = self._tls
-        config.bind = [f"fd://{self._socket.detach()}"]
-        config.backlog = 1024
+    async def serve(self, app: QuartTrio, task_status: trio.TaskStatus[None]) -> None:
+        """As Hypercorn's own loop, which has no place to refuse a connection in."""
+        config = hypercorn.Config()
         config.errorlog = logging.getLogger("hypercorn.error")
         config.include_server_header = False
         config.keep_alive_timeout = 30
         config.ssl_handshake_timeout = 10
         config.websocket_max_message_size = 1 << 16
-        serve = partial(hypercorn.trio.serve, shutdown_trigger=self._stop.wait)
-        await serve(app, config, task_status=task_status)
+        config.h2_max_concurrent_streams = 4  # or they would multiply the limit on connections
+        wrapped, context = wrap_app(app, 0, "asgi"), WorkerContext(None)
+
+        async def attend(tcp: trio.SocketStream) -> None:
+            with tcp.socket, self._connections.count(tcp, is_plain=self._tls is None) as is_let_in:
+                if is_let_in:
+                    stream: Any = tcp
+                    if self._tls:
+                        stream = trio.SSLStream(
+                            tcp, self._tls, server_side=True, https_compatible=True
+                        )
+                    await _Connection(wrapped, config, context, {}, stream).run()
+
+        self._socket.listen(_BACKLOG)
+        listeners = [trio.SocketListener(trio.socket.from_stdlib_socket(self._socket))]
+        async with trio.open_nursery() as callers:
+            async with trio.open_nursery() as accepting:
+                accepting.start_soon(
+                    partial(trio.serve_listeners, attend, listeners, handler_nursery=callers)
+                )
+                task_status.started()
+                await self._stop.wait()
+                accepting.cancel_scope.cancel()
+            await context.terminated.set()
         self._stopped.set()
 
     async def close(self) -> None:

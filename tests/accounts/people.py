@@ -63,7 +63,7 @@ def bearer(token):
 
 
 def signed(secret=SECRET, **claims):
-    claims = {"sub": 5, "scope": "jobs:read jobs:write", "exp": time.time() + 900} | claims
+    claims = {"sub": 5, "scope": "jobs:read jobs:write", "exp": time.time() + 86_400} | claims
     payload = base64.urlsafe_b64encode(json.dumps(claims).encode()).rstrip(b"=")
     signature = base64.urlsafe_b64encode(hmac.digest(secret.encode(), payload, "sha256"))
     return (payload + b"." + signature.rstrip(b"=")).decode()

@@ -4,14 +4,17 @@ import os
 import platform
 import sys
 
-from tests.benchmarks import environments, memory, models, pool, speed
+from tests.benchmarks import crowding, environments, memory, models, pool, scaling, speed
 from tests.harness import NO_QUOTAS, Service, default_runtime
 
 BENCHMARKS = {
     "memory": memory.measure,
     "latency": speed.measure_latency,
+    "shell": speed.measure_shell,
     "throughput": speed.measure_throughput,
     "template": environments.measure_template,
+    "crowding": crowding.measure,
+    "scaling": scaling.measure,
     "requirements": environments.measure_requirements,
     "cases": environments.measure_cases,
     "pool": pool.measure,

@@ -55,7 +55,7 @@ def measure_template(service, runtime):
         found = medians({"bare": bare, "warm": warm}, ROUNDS)
     ratio = found["warm"] / found["bare"]
     row("python3 main.py", f"{found['bare']:.0f} ms")
-    row("POST /run", f"{found['warm']:.0f} ms", f"{ratio:.3f}x bare {against(ratio, at_most=0.1)}")
+    row("POST /run", f"{found['warm']:.0f} ms", f"{ratio:.3f}x bare {against(ratio, at_most=0.04)}")
 
 
 def measure_requirements(service, _):

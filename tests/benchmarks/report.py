@@ -3,7 +3,7 @@ def heading(text):
 
 
 def row(label, figure, remark=""):
-    print(f"  {label:<38}{figure:>12}   {remark}".rstrip(), flush=True)
+    print(f"  {label:<42}{figure:>16}   {remark}".rstrip(), flush=True)
 
 
 def against(value, *, at_most=None, at_least=None):

@@ -13,7 +13,8 @@ from sandrun.sandbox.runtime import SYSTEM
 from tests.benchmarks.report import against, heading, row
 
 HELLO = "print('hello')\n"
-ROUNDS, PAUSE_SECONDS = 200, 0.05
+SHELL = "echo hello\n"
+ROUNDS, PAUSE_SECONDS = 300, 0.05
 SPELLS, SPELL_SECONDS = 3, 3
 CORES = len(os.sched_getaffinity(0))
 
@@ -31,10 +32,10 @@ def caller(service, **fields):
 
 
 @contextmanager
-def baselines(runtime):
+def baselines(runtime, program=None, name="main.py", code=HELLO):
     """Yields functions that start the same script bare, and under bubblewrap."""
     with tempfile.TemporaryDirectory(dir="/dev/shm") as folder:
-        Path(folder, "main.py").write_text(HELLO)
+        Path(folder, name).write_text(code)
         wrapper = [
             "bwrap",
             "--unshare-all",
@@ -52,13 +53,17 @@ def baselines(runtime):
         wrapper += ["--tmpfs", "/tmp", "--bind", folder, "/work", "--chdir", "/work"]
 
         def start(*prefix):
-            command = [*prefix, runtime.python, "main.py"]
+            command = [*prefix, program or runtime.python, name]
             assert subprocess.check_output(command, cwd=folder, env=runtime.variables) == b"hello\n"
 
         yield start, lambda: start(*wrapper)
 
 
-def medians(contenders, rounds=ROUNDS):
+def p99(times):
+    return statistics.quantiles(times, n=100)[-1]
+
+
+def timings(contenders, rounds=ROUNDS):
     """In milliseconds. The contenders take turns, so that a noisy spell hits all alike."""
     times = {name: [] for name in contenders}
     for _ in range(rounds):
@@ -67,13 +72,17 @@ def medians(contenders, rounds=ROUNDS):
             began = time.perf_counter()
             run()
             times[name].append(1000 * (time.perf_counter() - began))
-    return {name: statistics.median(taken) for name, taken in times.items()}
+    return times
+
+
+def medians(contenders, rounds=ROUNDS):
+    return {name: statistics.median(taken) for name, taken in timings(contenders, rounds).items()}
 
 
 def measure_latency(service, runtime):
-    heading(f"Python hello, one at a time with pauses (median of {ROUNDS})")
+    heading(f"Python hello, one at a time with pauses ({ROUNDS} rounds)")
     with baselines(runtime) as (bare, wrapped):
-        found = medians(
+        found = timings(
             {
                 "python3 main.py": bare,
                 "bubblewrap": wrapped,
@@ -81,10 +90,26 @@ def measure_latency(service, runtime):
                 "POST /run": caller(service),
             }
         )
-    for name, median in found.items():
-        ratio = median / found["python3 main.py"]
-        goal = against(ratio, at_most=1.0) if name == "POST /run" else ""
-        row(name, f"{median:.1f} ms", f"{ratio:.2f}x bare {goal}")
+    for label, figure, most in (("median", statistics.median, 0.6), ("p99", p99, 1.5)):
+        for name, times in found.items():
+            ratio = figure(times) / figure(found["python3 main.py"])
+            goal = against(ratio, at_most=most) if name == "POST /run" else ""
+            row(f"{label}, {name}", f"{figure(times):.1f} ms", f"{ratio:.2f}x bare {goal}")
+
+
+def measure_shell(service, runtime):
+    heading(f"echo hello, one at a time with pauses (median of {ROUNDS})")
+    with baselines(runtime, "bash", "run.sh", SHELL) as (_, wrapped):
+        found = medians(
+            {"theirs": wrapped, "ours": caller(service, code=SHELL, interpreter="bash")}
+        )
+    ratio = found["ours"] / found["theirs"]
+    row("bash run.sh under bubblewrap", f"{found['theirs']:.1f} ms")
+    row(
+        "POST /run",
+        f"{found['ours']:.1f} ms",
+        f"{ratio:.2f}x bubblewrap {against(ratio, at_most=1.0)}",
+    )
 
 
 def per_second(loops):
@@ -115,4 +140,4 @@ def measure_throughput(service, runtime):
     theirs, ours = map(statistics.median, zip(*spells, strict=True))
     row("bubblewrap loops", f"{theirs:.0f} /s")
     ratio = ours / theirs
-    row("POST /run", f"{ours:.0f} /s", f"{ratio:.2f}x bubblewrap {against(ratio, at_least=1.0)}")
+    row("POST /run", f"{ours:.0f} /s", f"{ratio:.2f}x bubblewrap {against(ratio, at_least=1.5)}")
