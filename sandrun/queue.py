@@ -1,9 +1,10 @@
 """The fair queue: decides whose turn it is for a limited number of places and a shared budget."""
 
+import bisect
 import math
 from collections import deque
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import NamedTuple
 
 import trio
@@ -25,6 +26,9 @@ class Standing(NamedTuple):
 Priority = Callable[[Standing], float]
 
 _WAIT_WEIGHT = 0.1
+# A few owners are ranked anew for every decision. Many are ranked only so often that it takes a
+# fixed share of the time; meanwhile those who come, or are served, are put in their place.
+_FEW, _SECONDS_FOR_AN_OWNER = 32, 0.0005
 
 
 def least_use_first(recent_use: Callable[[str], float]) -> Priority:
@@ -58,12 +62,15 @@ class FairQueue:
         self._priority = priority
         self._lines: dict[str, _Line] = {}
         self._served: dict[str, int] = {}
+        self._ranked: list[str] = []
+        self._ranked_at = -math.inf
 
     def join(self, owner: str, cost: int) -> Ticket:
         """The caller must `leave`, whether or not the ticket was granted."""
         ticket = Ticket(owner, cost)
         self._lines.setdefault(owner, _Line()).tickets.append(ticket)
         self.waiting += 1
+        self._place(owner)
         self._grant()
         return ticket
 
@@ -74,6 +81,7 @@ class FairQueue:
                 line.since = trio.current_time()
         else:
             self._unlist(ticket)
+        self._place(ticket.owner)
         self._grant()
 
     @contextmanager
@@ -95,28 +103,45 @@ class FairQueue:
         if ticket.granted.is_set():
             return None
         own_ahead = self._lines[ticket.owner].tickets.index(ticket)
-        ranking = sorted(self._lines, key=self._score, reverse=True)
+        ranking = self._ranking()
         own_rank = ranking.index(ticket.owner)
+        if not own_ahead:
+            return own_rank + 1
         return sum(
             min(len(self._lines[owner].tickets), own_ahead + (rank <= own_rank))
             for rank, owner in enumerate(ranking)
         )
 
-    def _score(self, owner: str) -> float:
+    def _badness(self, owner: str) -> float:
         now, line, serving = trio.current_time(), self._lines[owner], self._served.get(owner, 0)
         unserved = 0 if serving else now - line.since
-        return self._priority(Standing(owner, now - line.tickets[0].joined_at, unserved, serving))
+        return -self._priority(Standing(owner, now - line.tickets[0].joined_at, unserved, serving))
+
+    def _ranking(self) -> list[str]:
+        """The next to be served comes first."""
+        now, count = trio.current_time(), len(self._ranked)
+        is_due = count <= _FEW or now > self._ranked_at + count * _SECONDS_FOR_AN_OWNER
+        if count > 1 and is_due:  # a score may cost a query
+            self._ranked, self._ranked_at = sorted(self._lines, key=self._badness), now
+        return self._ranked
+
+    def _place(self, owner: str) -> None:
+        with suppress(ValueError):
+            self._ranked.remove(owner)
+        if owner in self._lines and len(self._ranked) < _FEW:
+            self._ranked.append(owner)
+        elif owner in self._lines:
+            bisect.insort(self._ranked, owner, key=self._badness)
 
     def _grant(self) -> None:
         while self._lines and self.serving < self.places and not self._is_closed:
-            alone = len(self._lines) == 1  # a score may cost a query
-            owner = next(iter(self._lines)) if alone else max(self._lines, key=self._score)
-            ticket = self._lines[owner].tickets[0]
+            ticket = self._lines[self._ranking()[0]].tickets[0]
             # Nothing overtakes a ticket that doesn't fit yet, or a large one might never fit.
             if ticket.cost > self._budget_left and self.serving:
                 return
             self._unlist(ticket)
             self._count(ticket, +1)
+            self._place(ticket.owner)
             ticket.granted.set()
 
     def _unlist(self, ticket: Ticket) -> None:

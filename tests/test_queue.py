@@ -65,3 +65,20 @@ async def test_job_over_the_whole_budget_runs_alone(autojump_clock):
     queue = queue_of(places=10, budget=100)
     assert queue.join("a", 500).granted.is_set()
     assert not queue.join("b", 1).granted.is_set()
+
+
+async def test_long_queue_is_in_order_without_ranking_everyone_each_time(autojump_clock):
+    asked = []
+
+    def by_number(standing):
+        asked.append(standing)
+        return int(standing.owner)
+
+    queue = FairQueue(1, 0, by_number)
+    served = queue.join("0", 0)
+    tickets = {n: queue.join(str(n), 0) for n in (n * 7 % 1000 + 1 for n in range(1000))}
+    for number in range(1000, 0, -1):
+        assert queue.position(tickets[number]) == 1
+        queue.leave(served)
+        assert (served := tickets[number]).granted.is_set()
+    assert len(asked) < 20_000

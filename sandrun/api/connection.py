@@ -23,13 +23,20 @@ async def request_body() -> AsyncIterator[bytes]:
     chunks: trio.MemoryReceiveChannel[bytes] = cast(Any, request.scope)[_BODY]
     while True:
         try:
-            with trio.fail_after(STALL_SECONDS):
-                chunk = await chunks.receive()
+            chunk = await _next_chunk(chunks)
         except trio.EndOfChannel:
             return
         except trio.TooSlowError:
             raise TooSlowError(f"the upload stalled for {STALL_SECONDS} seconds") from None
         yield chunk
+
+
+async def _next_chunk(chunks: trio.MemoryReceiveChannel[bytes]) -> bytes:
+    try:
+        return chunks.receive_nowait()
+    except trio.WouldBlock:
+        with trio.fail_after(STALL_SECONDS):
+            return await chunks.receive()
 
 
 def request_nursery() -> trio.Nursery:
@@ -64,7 +71,10 @@ class HttpConnection(TrioASGIHTTPConnection):
         while (message := await receive())["type"] == "http.request":
             if message["body"]:
                 with suppress(trio.BrokenResourceError):  # the handler has answered without it
-                    await inlet.send(message["body"])
+                    try:
+                        inlet.send_nowait(message["body"])
+                    except trio.WouldBlock:
+                        await inlet.send(message["body"])
             if not message["more_body"]:
                 inlet.close()
                 self._received.set()

@@ -75,10 +75,12 @@ def _environment(name: str, template: Template, host: Host) -> Environment:
     # Builds run in the default environment's sandboxes.
     paths = host.paths | ({UV: uv.find_uv_bin()} if name == DEFAULT else {})
     if not template.packages:
-        runtime = Runtime(host.python, paths, host.variables, template.preload)
+        runtime = Runtime(host.python, paths, host.variables, template.preload, template.warm_up)
         return Environment(name, template, runtime, None)
     path = f"{TEMPLATE}/bin:{host.variables['PATH']}"
     variables = host.variables | {"PATH": path, "VIRTUAL_ENV": TEMPLATE}
-    runtime = Runtime(f"{TEMPLATE}/bin/python3", paths, variables, template.preload)
+    runtime = Runtime(
+        f"{TEMPLATE}/bin/python3", paths, variables, template.preload, template.warm_up
+    )
     key = digest_of("template", template.packages, host.python, host.python_series)
     return Environment(name, template, runtime, key)

@@ -21,6 +21,9 @@ class Template(Struct, frozen=True, kw_only=True):
     description: str = ""
     packages: tuple[str, ...] = ()
     preload: tuple[Annotated[str, Meta(pattern=r"^\w+(\.\w+)*$")], ...] = ()
+    warm_up: Annotated[str, Meta(max_length=10_000)] = ""
+    """Python that runs after the preloading, for what packages only load at their first use."""
+
     read_at_import: tuple[str, ...] = ()
     """Beginnings of the variables that the preloaded modules read as they are imported."""
 

@@ -53,6 +53,7 @@ class Execution:
         self.site = site
         self.spool = job.store.spool
         self.last_ending: Ending | None = None
+        self._start_is_stored = True
         self._means = means
         self._logs = logs
         self._on_output: OnOutput = self.log
@@ -84,8 +85,14 @@ class Execution:
         self.record.started_at = self._means.clock.now()
         self.record.environment_digest = self.site.digest
         self.record.cgroup_version = sandbox.cgroup_version
-        self.job.store.update(self.record)
-        self.job.notify()
+        self._start_is_stored = False
+
+    def _store_start(self) -> None:
+        """The job is under way by now. But it can do nothing that lasts without this process."""
+        if not self._start_is_stored:
+            self._start_is_stored = True
+            self.job.store.update(self.record)
+            self.job.notify()
 
     def log(self, stream: Stream, data: bytes) -> None:
         if self._logs.write(stream, data):
@@ -119,7 +126,7 @@ class Execution:
         inputs = self.spool.open(self.record.id, "inputs")
         try:
             self.last_ending = await sandbox.run(
-                plan, inputs, limits, on_output, on_cpu, gate, channel
+                plan, inputs, limits, on_output, on_cpu, gate, channel, self._store_start
             )
         finally:
             os.close(inputs)

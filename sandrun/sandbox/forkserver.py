@@ -68,7 +68,7 @@ class ForkServer:
             for name in ("uid_map", "gid_map"):
                 Path(f"/proc/{self._pid}/{name}").write_text(f"0 {base_uid} {UIDS}")
             self._channel.send(b"mapped")
-            self._channel.send(marshal.dumps((seccomp, runtime.preload), 4))
+            self._channel.send(marshal.dumps((seccomp, runtime.preload, runtime.warm_up), 4))
             self._expect(b"started")
         except OSError as error:
             raise SandboxError(f"the fork server did not start: {self.stop() or error}") from None

@@ -29,6 +29,7 @@ class Runtime(Struct, frozen=True):
 
     variables: dict[str, str]
     preload: tuple[str, ...]
+    warm_up: str = ""
 
 
 class Device(Struct, frozen=True):

@@ -57,6 +57,7 @@ class Sandbox:
         )
         self._fds = [stdout, stderr, self.work, *gauges]
         self._events = select.epoll()
+        self._plan = open(os.memfd_create("plan"), "wb")  # noqa: SIM115
         self._init: int | None = None
         self._stopped_for: Termination | None = None
 
@@ -112,14 +113,17 @@ class Sandbox:
         on_cpu: Callable[[float], None],
         gate: Gate | None = None,
         channel: int | None = None,
+        on_begun: Callable[[], None] = lambda: None,
     ) -> Ending:
         """Returns when none of the job's processes is left. `on_cpu` gets the total so far.
 
-        The program finds `channel` as its descriptor 3.
+        The program finds `channel` as its descriptor 3. `on_begun` is called while it starts,
+        before anything of it is heard.
         """
         began = trio.current_time()
         fds = [bundle] if channel is None else [bundle, channel]
         self._begin(plan, fds, b"!" if gate is None else b"g")
+        on_begun()
         watch = partial(self._watch, began + limits.timeout, limits.cpu_seconds, on_output, on_cpu)
         if gate is None:
             await watch()
@@ -141,11 +145,10 @@ class Sandbox:
         return ending
 
     def _begin(self, plan: Plan, fds: list[int], word: bytes) -> None:
-        with open(os.memfd_create("plan"), "wb") as packed:
-            packed.write(plan.pack())
-            packed.flush()
-            with suppress(ConnectionError):  # the report socket will tell
-                protocol.send(self._start, word, [packed.fileno(), *fds])
+        self._plan.write(plan.pack())
+        self._plan.flush()
+        with suppress(ConnectionError):  # the report socket will tell
+            protocol.send(self._start, word, [self._plan.fileno(), *fds])
 
     async def _keep_gate(self, gate: Gate) -> None:
         """The listener comes from the job's process, before any of the job's code has run."""
@@ -229,6 +232,7 @@ class Sandbox:
         self._report.close()
         self._start.close()
         self._events.close()
+        self._plan.close()
         with trio.move_on_after(_TEARDOWN_SECONDS, shield=True):
             await self._wait_until_empty()
         for fd in self._fds if self._init is None else [*self._fds, self._init]:

@@ -14,7 +14,7 @@ from sandrun.sandbox.sandbox import Sandbox
 
 log = logging.getLogger(__name__)
 
-READY = 4
+READY = 6
 _RETRY_SECONDS = 1
 # Making and removing sandboxes takes CPU time that a caller's answer should have first. While
 # enough stand ready, both wait this long, which is more than a short job takes.

@@ -1,7 +1,6 @@
 """A pool's gateway. It runs no job, and so needs no root."""
 
 import fcntl
-import gc
 import logging
 import os
 import re
@@ -41,7 +40,7 @@ from sandrun.pool.offer import describe_together
 from sandrun.pool.referee import Referee
 from sandrun.service.confinement import set_resource_limits
 from sandrun.service.directories import is_in_memory
-from sandrun.service.groundwork import run_loop
+from sandrun.service.groundwork import run_loop, settle_memory
 from sandrun.service.journal import start_journal
 from sandrun.service.listener import Listener
 from sandrun.storage.database import Database
@@ -122,7 +121,7 @@ async def _serve(
         with trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT, signal.SIGHUP) as signals:
             desk.members.set_listings(read_listings(workers))
             await nursery.start(listener.serve, create_app(front, GATEWAY_ROUTES))
-            gc.freeze()
+            settle_memory()
             log.info(
                 "version %s serves on %s as gateway %s", __version__, listener.url, key.worker_id
             )

@@ -8,7 +8,6 @@ from typing import Any
 
 import hypercorn
 import trio
-from hypercorn.trio.tcp_server import TCPServer
 from hypercorn.trio.worker_context import WorkerContext
 from hypercorn.utils import wrap_app
 from quart_trio import QuartTrio
@@ -16,6 +15,7 @@ from quart_trio import QuartTrio
 from sandrun.config import Settings
 from sandrun.errors import SetupError
 from sandrun.service.connections import Connections
+from sandrun.service.line import Line
 
 _BACKLOG = 1024
 _SILENCE_SECONDS = 300
@@ -56,21 +56,6 @@ def load_tls(settings: Settings) -> ssl.SSLContext | None:
     return context
 
 
-class _Connection(TCPServer):
-    """Hypercorn would hold on to one that its caller has closed, until its idle time is up."""
-
-    _has_left = False
-
-    async def _read_data(self) -> None:
-        await super()._read_data()
-        self._has_left = True
-        await self.idle_task.stop()
-
-    async def _idle_timeout(self) -> None:
-        if not self._has_left:
-            await super()._idle_timeout()
-
-
 class Listener:
     def __init__(self, settings: Settings) -> None:
         """Raises SetupError."""
@@ -93,6 +78,8 @@ class Listener:
         config.h2_max_concurrent_streams = 4  # or they would multiply the limit on connections
         wrapped, context = wrap_app(app, 0, "asgi"), WorkerContext(None)
 
+        lines: set[Line] = set()
+
         async def attend(tcp: trio.SocketStream) -> None:
             with tcp.socket, self._connections.count(tcp, is_plain=self._tls is None) as is_let_in:
                 if is_let_in:
@@ -101,7 +88,11 @@ class Listener:
                         stream = trio.SSLStream(
                             tcp, self._tls, server_side=True, https_compatible=True
                         )
-                    await _Connection(wrapped, config, context, {}, stream).run()
+                    lines.add(line := Line(wrapped, config, context, {}, stream))
+                    try:
+                        await line.run()
+                    finally:
+                        lines.remove(line)
 
         self._socket.listen(_BACKLOG)
         listeners = [trio.SocketListener(trio.socket.from_stdlib_socket(self._socket))]
@@ -114,6 +105,8 @@ class Listener:
                 await self._stop.wait()
                 accepting.cancel_scope.cancel()
             await context.terminated.set()
+            for each in lines:
+                each.close_if_idle()
         self._stopped.set()
 
     async def close(self) -> None:

@@ -1,6 +1,5 @@
 """The API process."""
 
-import gc
 import logging
 import os
 import signal
@@ -14,7 +13,7 @@ from sandrun.sandbox.client import LauncherClient
 from sandrun.service.assembly import build_services
 from sandrun.service.confinement import confine
 from sandrun.service.directories import Places
-from sandrun.service.groundwork import lay_groundwork, run_loop
+from sandrun.service.groundwork import lay_groundwork, run_loop, settle_memory
 from sandrun.service.keyring import Keyring
 from sandrun.service.listener import Listener
 from sandrun.service.notices import heartbeat_seconds
@@ -41,7 +40,7 @@ async def _serve(given: Inheritance, places: Places, keyring: Keyring, listener:
             ground = await lay_groundwork(nursery, given, keyring.sources)
             services, parts = await build_services(nursery, given, ground, places, keyring)
             await nursery.start(listener.serve, create_app(services))
-            gc.freeze()  # a full collection would otherwise pause for all that was imported
+            settle_memory()
             await ground.launcher.report("ready")
             nursery.start_soon(_beat, ground.launcher)
             started = "version %s serves on %s as worker %s"

@@ -24,7 +24,7 @@ def health_times(service):
 
 def measure(_service, _runtime):
     heading(
-        f"/health beside {4 * CORES} spinning jobs ({SPELLS} spells of {REQUESTS}, in turns with idle ones)"
+        f"/health beside {4 * CORES} spinning jobs ({SPELLS} spells of {REQUESTS}, and idle ones)"
     )
     with Service(workers=4 * CORES, anonymous_cpu_seconds=60, **NO_QUOTAS) as service:
         heavy, idle, busy = service.client("127.0.0.2"), [], []

@@ -15,8 +15,9 @@ from tests.benchmarks.report import against, heading, row
 HELLO = "print('hello')\n"
 SHELL = "echo hello\n"
 ROUNDS, PAUSE_SECONDS = 300, 0.05
-SPELLS, SPELL_SECONDS = 3, 3
+SPELLS, SPELL_SECONDS = 5, 3
 CORES = len(os.sched_getaffinity(0))
+LOOPS = 4 * CORES  # fewer leave the cores idle for part of the time
 
 
 def caller(service, **fields):
@@ -132,8 +133,8 @@ def measure_throughput(service, runtime):
     with baselines(runtime) as (_, wrapped):
         spells = [
             (
-                per_second([wrapped] * 2 * CORES),
-                per_second([caller(service) for _ in range(2 * CORES)]),
+                per_second([wrapped] * LOOPS),
+                per_second([caller(service) for _ in range(LOOPS)]),
             )
             for _ in range(SPELLS)
         ]

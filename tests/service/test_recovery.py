@@ -8,6 +8,7 @@ import psutil
 import pytest
 
 from sandrun.sandbox.hierarchy import find_group
+from sandrun.sandbox.stock import READY
 from tests.harness import NO_QUOTAS, refusal, sandrun, until
 
 SLEEPER = """
@@ -119,7 +120,7 @@ def test_jobs_leave_no_descriptor_process_or_cgroup_behind(start_service):
         return [groups, len(own.descendants()), *(process.num_fds() for process in processes)]
 
     own.http.get("/health")
-    at_rest = [5, 10]  # the fork server's group and four ready; two processes each, and two more
+    at_rest = [1 + READY, 2 + 2 * READY]  # beside the ready ones, the fork server and the API
     before = until(lambda: (now := held())[:2] == at_rest and now == held() and now)
     for code in ("open('f', 'w')", "1 / 0", "import os; os.fork(); os.abort()") * 10:
         own.run(code)

@@ -14,17 +14,18 @@ CHANNEL = 3
 
 
 def main() -> None:
-    seccomp, preload = marshal.loads(os.read(CHANNEL, 1 << 17))
+    seccomp, preload, warm_up = marshal.loads(os.read(CHANNEL, 1 << 17))
     shutdown = Shutdown()
     os.write(CHANNEL, b"started")
     del sys.path[0]
     os.chdir("/work")  # some modules note where they were imported
     for name in preload:
         __import__(name)
+    exec(warm_up, {})
     if len(os.listdir("/proc/self/task")) != 1:
         sys.exit("a preloaded module started a thread, which would not survive a fork")
 
-    starter = Starter()
+    starter = Starter(shutdown.rehearse)
     shutdown.spare_loaded_modules()
     # A collection in a job would otherwise write to, and so copy, every page of these objects.
     gc.collect()

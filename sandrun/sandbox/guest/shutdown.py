@@ -24,6 +24,11 @@ class Shutdown:
     def spare_loaded_modules(self) -> None:
         self._spared = {name: m for name, m in sys.modules.items() if name != "__main__"}
 
+    def rehearse(self) -> None:
+        """Sparing a module writes to its page, which is copied for that. This has it done early."""
+        for _ in self._spared.items():
+            pass
+
     def script_ended(self, error: BaseException | None) -> None:
         """Notes the exit status where it is certain. Where not, the shutdown runs in full."""
         if error is None:

@@ -13,11 +13,16 @@ from . import BARE_MODULES, _helper
 from .inputs import connect_stdin, place_files
 from .reseed import reseed
 
+TYPE_CHECKING = False  # importing typing would load it for every job
+if TYPE_CHECKING:
+    from collections.abc import Callable
+
 
 class Starter:
     """Made in the fork server, after the preloading; used once in each job process."""
 
-    def __init__(self) -> None:
+    def __init__(self, rehearse_end: Callable[[], None]) -> None:
+        self._rehearse_end = rehearse_end
         self._own_modules = [
             sys.modules.pop(name) for name in list(sys.modules) if name.split(".")[0] == "guest"
         ]
@@ -31,6 +36,7 @@ class Starter:
         """Returns the path of the script to run as __main__, unless it execs or exits."""
         _become_fresh_interpreter()
         reseed()
+        self._rehearse()
         plan, bundle, channel = _helper.receive_job()
         command, variables, warm, entries, stdin = marshal.loads(
             os.pread(plan, os.fstat(plan).st_size, 0)
@@ -49,6 +55,17 @@ class Starter:
         if not warm or any(self._shadows(entry[0]) for entry in entries):
             _execute(command)
         return _aim_at_script(command)
+
+    def _rehearse(self) -> None:
+        """A fork's first touch of each page is a fault. These are taken while nobody waits."""
+        self._rehearse_end()
+        null = os.open(os.devnull, os.O_RDONLY)
+        marshal.loads(marshal.dumps((os.fstat(null).st_size, ["a"], {"a": "b"}, [("a", 0)])))
+        place_files(null, [])
+        os.close(null)
+        os.environ.update({})
+        self._shadows("a/b.py")
+        signal.signal(signal.SIGPIPE, signal.getsignal(signal.SIGPIPE))
 
     def _shadows(self, path: str) -> bool:
         """Whether a bare interpreter might import this file in place of a preloaded module."""
