@@ -80,5 +80,6 @@ async def test_long_queue_is_in_order_without_ranking_everyone_each_time(autojum
     for number in range(1000, 0, -1):
         assert queue.position(tickets[number]) == 1
         queue.leave(served)
-        assert (served := tickets[number]).granted.is_set()
+        served = tickets[number]
+        assert served.granted.is_set()
     assert len(asked) < 20_000

@@ -15,11 +15,12 @@ from typing import IO, Any, cast
 from sandrun.config import MB
 from sandrun.errors import BadRequestError, TooLargeError
 from sandrun.formats.tree import FILES, PATH_BYTES, Tree
+from sandrun.formats.xz import open_xz
 
 _CHUNK = 1 << 18
 _COMPRESSIONS: dict[bytes, Callable[[IO[bytes]], Any]] = {
     b"\x1f\x8b": gzip.open,
-    b"\xfd7zXZ\0": lzma.open,
+    b"\xfd7zXZ\0": open_xz,
     **{b"BZh%d" % level: bz2.open for level in range(1, 10)},
 }
 _UNREADABLE = {b"\x28\xb5\x2f\xfd": "zstd", b"7z\xbc\xaf\x27\x1c": "7z", b"Rar!\x1a\x07": "RAR"}

@@ -153,13 +153,12 @@ class Tree:
 
     def tops(self) -> Iterator[str]:
         """Yields "", then "a/" if a is all that the top holds, then "a/b/", and so on."""
-        top = ""
+        yield ""
         for count, (path, entry) in enumerate(self.entries.items(), 1):
-            yield top
             inside = sum(other.startswith(path + "/") for other in self.entries)
             if entry.kind != "directory" or count + inside != len(self.entries):
                 return
-            top = path + "/"
+            yield path + "/"
 
     def beneath(self, top: str) -> list[Entry]:
         """The entries under one of `tops`, with paths relative to it."""

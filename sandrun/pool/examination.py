@@ -58,7 +58,7 @@ async def examine(tape: TapeReader, ours: Record, worker_id: str) -> say.Outcome
     try:
         receipt = open_receipt(outcome.receipt, worker_id)
         with_outcome(ours, outcome)
-    except (SandrunError, ValueError) as error:
+    except (SandrunError, msgspec.DecodeError, ValueError) as error:
         raise VerificationError(str(error)[:300]) from None
     if (receipt.job.job_id, receipt.job.job_hash) != (ours.id, ours.job_hash):
         raise VerificationError("the receipt is that of another job")

@@ -57,7 +57,9 @@ class _Answer(Struct):
 class State(NamedTuple):
     created: str
     last_seq: int
-    bytes: int
+    share: float
+    """Of its room, that is taken."""
+
     subjects: set[str]
 
 
@@ -111,7 +113,10 @@ class JetStream:
         info = json.loads((await self._call(f"STREAM.INFO.{stream}", subjects_filter=subjects))[1])
         state = info["state"]
         return State(
-            info["created"], state["last_seq"], state["bytes"], set(state.get("subjects", ()))
+            info["created"],
+            state["last_seq"],
+            state["bytes"] / info["config"]["max_bytes"],
+            set(state.get("subjects", ())),
         )
 
     async def set_up(self, settings: Settings) -> None:

@@ -225,7 +225,7 @@ class Members:
             health = msgspec.json.decode(body, type=_Health)
         except (httpx.HTTPError, httpx.InvalidURL, trio.TooSlowError):
             return "its endpoint doesn't answer"
-        except (ValueError, RecursionError):
+        except (msgspec.DecodeError, ValueError, RecursionError):
             return "its endpoint is not sandrun"
         if health.worker_id != listing.worker_id:
             return "its endpoint has another key"

@@ -17,7 +17,7 @@ def decode(data: bytes, kind: Any) -> Any:
     """None for anything else: a worker can have the server send its answers to any subject."""
     try:
         return msgspec.msgpack.decode(data, type=kind)
-    except (ValueError, RecursionError):
+    except (msgspec.DecodeError, ValueError, RecursionError):
         return None
 
 

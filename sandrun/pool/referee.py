@@ -9,7 +9,7 @@ import trio
 from msgspec.structs import replace
 
 from sandrun.clock import Clock
-from sandrun.config import MB, Settings
+from sandrun.config import Settings
 from sandrun.errors import UnavailableError, VerificationError
 from sandrun.jobs import receipt
 from sandrun.jobs.key import WorkerKey
@@ -166,9 +166,8 @@ class Referee:
     async def _sweep(self) -> None:
         """Takes up what a gateway left, and queues again what was refused or lost."""
         now = self._clock.now()
-        self.is_full = (await self._jetstream.state(names.DATA)).bytes > (
-            0.75 * self._settings.pool_memory_mb * MB  # the rest is for the results
-        )
+        states = [await self._jetstream.state(each) for each in (names.DATA, names.LEDGER)]
+        self.is_full = any(state.share > 0.75 for state in states)  # the rest is for results
         stale = [
             job
             for job in self._board.open.values()

@@ -128,7 +128,7 @@ _MANIFESTS.append(
 )
 
 TARGETS = {
-    "archive": (archive, [tar_of(_FILES, "w"), tar_of(_FILES), _zip()]),
+    "archive": (archive, [tar_of(_FILES, "w"), tar_of(_FILES), tar_of(_FILES, "w:xz"), _zip()]),
     "manifest": (manifest, _MANIFESTS),
     "request": (decode_request, [b'{"code": "1", "files": {"a": "b"}, "timeout": 1}']),
     "pip": (

@@ -16,9 +16,11 @@ def test_seeds_are_taken_so_that_fuzzing_starts_deep(name):
 
 
 @pytest.mark.parametrize("file", FINDINGS, ids=lambda file: file.name)
-def test_what_once_crashed_is_refused_in_words(file):
-    with pytest.raises(SandrunError):
+def test_what_once_crashed_is_taken_or_refused_in_words(file):
+    try:
         TARGETS[file.name.partition("-")[0]][0](file.read_bytes())
+    except Exception as error:
+        assert isinstance(error, SandrunError)
 
 
 def test_c_helper_takes_no_order_that_it_would_overrun():

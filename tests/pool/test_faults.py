@@ -115,3 +115,12 @@ def test_500_jobs_while_a_worker_a_gateway_and_the_leader_are_killed(start_pool)
         assert (receipt.job.job_id, receipt.job.worker_id in listed) == (job["job_id"], True)
         assert json.loads(document)["signatures"][0]["sig"] == job["worker_metadata"]["signature"]
     until(lambda: (pool.info(late)["total_jobs"], pool.info(late)["queued_jobs"]) == (500, 0))
+
+
+def test_full_pool_refuses_new_jobs_until_there_is_room(start_pool):
+    gateway = start_pool(pool_memory_mb=16).gateways[0]
+    job = gateway.run("open('big', 'wb').write(bytes(13_000_000))")
+    assert job["status"] == "completed"
+    until(lambda: gateway.http.get("/health").json().get("error") == "the pool's storage is full")
+    gateway.http.delete(f"/jobs/{job['job_id']}")
+    until(lambda: gateway.http.get("/health").is_success)

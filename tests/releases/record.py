@@ -77,7 +77,7 @@ def record(folder):
         key, job, paths = use(host)
         answers = {path: answer(host.service.http.get(path, headers=ADMIN)) for path in paths}
         told = {"key": key, "worker_id": host.service.worker_id, "answers": answers}
-        (folder / "expected.json").write_text(json.dumps(told, indent=1) + "\n")
+        (folder / "expected.json").write_text(json.dumps(told).replace(' "/', '\n"/') + "\n")
         (folder / "receipt.json").write_text(json.dumps(answers[f"/receipt/{job}"]) + "\n")
         host.service.stop()
         with tarfile.open(folder / "state.tar.xz", "w:xz") as tar:
