@@ -93,6 +93,8 @@ def chat(
         admin.transport.document("PUT", path, content=content)
 
     def send(text: str) -> None:
+        text += f"\n\nFiles in the workspace: {', '.join(contents)}" * bool(contents)
+        contents.clear()
         fields = {"message": text, "channel_id": channel_id, "model_override": model}
         try:
             take_turn(admin.transport, fields, _Display().show, _approve)

@@ -103,5 +103,5 @@ class Router:
             hint = did_you_mean(named, [model.name for model in self.usable(principal)])
             message = f"there is no model {named}{hint or '; GET /v1/models lists them'}"
         else:
-            message = "there is no model for you on this host"
+            message = "there is no model for you on this host; `sandrun models add` registers one"
         return NotFoundError(message, code="model_not_found")

@@ -49,6 +49,7 @@ class Link:
     """It connects again by itself. Whatever is sent or due meanwhile is lost."""
 
     def __init__(self, urls: Sequence[str], key: WorkerKey) -> None:
+        logging.getLogger("asyncio").setLevel(logging.ERROR)  # it warns of each end of TLS
         self.name = names.name_of(key.worker_id)
         self.fault: str | None = "it has not connected yet"
         self._urls = random.sample(urls, len(urls))

@@ -75,6 +75,7 @@ class Member:
     listing: Listing
     offer: Offer | None = None
     heard_until: float = 0
+    runs: frozenset[str] = frozenset()
     draining: bool = False
     fault: str | None = None
     """Of its endpoint, once that has been checked."""
@@ -175,6 +176,7 @@ class Members:
     def _hear(self, member: Member, hello: say.Hello) -> None:
         member.heard_until = trio.current_time() + self._lease_seconds
         member.draining = hello.draining
+        member.runs = frozenset(run_id for run_id, _ in hello.runs.values())
         if (offer := hello.offer) is not None:
             earlier, member.offer = member.offer, offer
             if earlier is None or earlier.profile != offer.profile:

@@ -3,6 +3,7 @@
 import hashlib
 import logging
 import random
+from collections.abc import Iterator
 from contextlib import suppress
 
 import trio
@@ -21,12 +22,13 @@ from sandrun.pool.examination import examine, read_tape
 from sandrun.pool.janitor import Janitor, every
 from sandrun.pool.jetstream import JetStream
 from sandrun.pool.ledger import Ledger
-from sandrun.pool.members import Members
+from sandrun.pool.members import Member, Members
 from sandrun.sandbox.plan import Ending, Termination
 
 log = logging.getLogger(__name__)
 
 _STOP_SECONDS = 5
+_STUCK_LEASES = 3
 
 
 class Referee:
@@ -138,15 +140,21 @@ class Referee:
 
     def _has_a_taker(self, job: PoolJob) -> bool:
         """Without NATS, nobody can tell."""
-        done = {run.worker for run in job.winners.values()}
         busy = {run.worker for run in job.runs.values() if run.state == "running"}
         return self._jetstream.link.fault is not None or any(
-            member.name not in done
-            and member.offer is not None
-            and member.offer.profile in job.terms.profiles
-            and (member.problem is None or (member.name in busy and member.is_heard))
-            for member in self._members.by_name.values()
+            member.problem is None or (member.name in busy and member.is_heard)
+            for member in self._takers(job)
         )
+
+    def _takers(self, job: PoolJob) -> Iterator[Member]:
+        done = {run.worker for run in job.winners.values()}
+        for member in self._members.by_name.values():
+            if (
+                member.name not in done
+                and member.offer
+                and member.offer.profile in job.terms.profiles
+            ):
+                yield member
 
     def _giving_up(self, job: PoolJob, termination: Termination, error: str) -> say.GivenUp:
         """The gateway signs that nothing came of it."""
@@ -181,9 +189,21 @@ class Referee:
         await self._ledger.catch_up()
         for job in stale:
             for slot in job.open_slots:
-                is_there = names.token(job.terms.lane, job.id, slot) in tokens
-                if not (is_there or job.runs_in(slot, "done") or job.stopped_at):
-                    await self._jetstream.open_lane(
-                        job.terms.lane, self._settings.pool_lease_seconds
-                    )
+                subject = names.token(job.terms.lane, job.id, slot)
+                if job.runs_in(slot, "done") or job.stopped_at:
+                    continue
+                if subject not in tokens or self._is_stuck(job, slot):
+                    job.changed_at, lease = now, self._settings.pool_lease_seconds
+                    await self._jetstream.purge(names.QUEUE, subject)
+                    await self._jetstream.open_lane(job.terms.lane, lease)
                     await self.queue(job, slot)
+
+    def _is_stuck(self, job: PoolJob, slot: int) -> bool:
+        """After a restart, a NATS server can show a token that it will never hand out."""
+        if self._clock.now() < job.changed_at + _STUCK_LEASES * self._settings.pool_lease_seconds:
+            return False
+        alive = {run.id for run in job.runs_in(slot, "running")}
+        heard = [member for member in self._members.by_name.values() if member.is_heard]
+        return all(member.runs.isdisjoint(alive) for member in heard) and any(
+            not member.runs and member.problem is None for member in self._takers(job)
+        )

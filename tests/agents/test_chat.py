@@ -147,3 +147,4 @@ def test_command(host, tmp_path):
     done = sandrun("chat", "-f", tmp_path / "my data", input="Compute", variables=variables)
     assert (done.returncode, done.stdout) == (0, "\ufffd[2J42\n"), done.stderr
     assert "print(6 *" in done.stderr
+    assert host.brain.requests[0]["messages"][1]["content"].endswith("workspace: my data")

@@ -7,9 +7,13 @@ from contextlib import suppress
 
 import httpx
 import pytest
+import trio
 
 from sandrun import SandrunClient
 from sandrun.formats.verify import open_receipt
+from sandrun.pool import names
+from sandrun.pool.jetstream import JetStream
+from sandrun.pool.link import Link
 from tests.harness import PATIENCE, gate, until
 
 HELD = f"import os; print(os.urandom(8).hex(), flush=True)\n{gate('held')}\nprint('end')"
@@ -124,3 +128,21 @@ def test_full_pool_refuses_new_jobs_until_there_is_room(start_pool):
     until(lambda: gateway.http.get("/health").json().get("error") == "the pool's storage is full")
     gateway.http.delete(f"/jobs/{job['job_id']}")
     until(lambda: gateway.http.get("/health").is_success)
+
+
+@pytest.mark.parametrize("is_gone", [True, False])
+def test_job_whose_token_is_lost_or_useless_is_queued_again(start_pool, is_gone):
+    pool = start_pool(room=1, pool_lease_seconds=2)
+    gateway = pool.gateways[0]
+    gateway.begin(HELD)
+    worker, job_id = pool.worker_with("held"), gateway.begin("1")
+
+    async def spoil():
+        jetstream = JetStream(Link(pool.urls, pool.gateway_key))
+        [subject] = (await jetstream.state(names.QUEUE, names.token("*", job_id, 0))).subjects
+        before = 0 if is_gone else await jetstream.add(subject, b"junk")
+        await jetstream.purge(names.QUEUE, subject, before)
+
+    trio.run(spoil)
+    worker.open_gate("held")
+    assert gateway.end_of(job_id)["status"] == "completed"
