@@ -24,6 +24,7 @@ NO_MESSAGE, NO_STREAM, NOT_CLUSTERED = 10037, 10059, 10074
 _NANOSECONDS = 10**9
 _DAY = 86_400  # whatever a crash left behind goes by itself
 _ANSWER_SECONDS = 2
+_CREATE_TRIES = 10
 _FULL = (10002, 10023, 10028, 10077)
 
 
@@ -135,12 +136,24 @@ class JetStream:
         for name, own in streams.items():
             config = own | {"name": name, "storage": "memory", "discard": "new"}
             config |= {"max_age": _DAY * _NANOSECONDS, "duplicate_window": 20 * _NANOSECONDS}
-            try:
-                await self.state(name)
-            except RefusedError as error:
-                if error.number != NO_STREAM:
-                    raise
-                await self._create(name, config)
+            for tries_left in reversed(range(_CREATE_TRIES)):
+                try:
+                    if not await self._exists(name):
+                        await self._create(name, config)
+                    break
+                except RefusedError:  # another gateway may be making it, with the same memory
+                    if not tries_left:
+                        raise
+                    await trio.sleep(0.5)
+
+    async def _exists(self, name: str) -> bool:
+        try:
+            await self.state(name)
+        except RefusedError as error:
+            if error.number != NO_STREAM:
+                raise
+            return False
+        return True
 
     async def _create(self, name: str, config: dict[str, Any]) -> None:
         try:

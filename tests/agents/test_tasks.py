@@ -225,3 +225,13 @@ def test_webhook_passes_the_guard(start_host, site):
     task_id = host.submit(webhookUrl=f"{site.url}/hook")
     [event] = until(lambda: of_type(host.task(task_id)["events"], "webhook"))
     assert (event["data"]["delivered"], site.requests) == (False, [])
+
+
+def test_tasks_and_channels_expire_but_the_totals_stay(start_host):
+    host = start_host(retention_days=3 / 86_400)
+    host.turn(call("write_file", path="a", content="a"))
+    host.submit("Soon forgotten")
+    tables = ("workspaces", "workspace_files", "channels", "messages", "tasks", "rounds")
+    until(lambda: not any(host.sql(f"SELECT 1 FROM {table}") for table in tables))
+    assert host.admin("GET", "/api/tasks/search?q=forgotten") == []
+    assert host.admin("GET", "/api/health")["tasks"]["success"] == 1

@@ -2,6 +2,7 @@
 
 import json
 import os
+import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
@@ -157,3 +158,17 @@ def test_quotas_hold_over_the_whole_pool(start_pool):
     assert submit(pool.gateways[0], "while True: pass", "127.0.0.2").status_code == 200
     with late.client("127.0.0.2") as http:
         until(lambda: "CPU quota" in http.get("/stats").json()["your_quota"]["reason"])
+
+
+def test_job_is_erased_a_minute_after_its_download_even_if_its_gateway_has_gone(start_pool):
+    pool = start_pool(gateways=2)
+    one, other = pool.gateways
+    job_id = one.run("open('a', 'w'); open('b', 'w')")["job_id"]
+    waiting = one.run("open('a', 'w'); open('b', 'w')")["job_id"]
+    for gateway, path in [(one, f"{job_id}/a"), (other, f"{job_id}/b"), (other, f"{waiting}/a")]:
+        gateway.http.get(f"/download/{path}").raise_for_status()
+    until(lambda: pool.stored()["ledger"] == 2 * 4 + 3)  # four for a job, and one for a download
+    one.stop()
+    until(lambda: other.http.get(f"/status/{job_id}").status_code == 404 or time.sleep(1))
+    assert other.status(waiting)["status"] == "completed"
+    assert pool.stored()["ledger"] == 4 + 1 + 1
