@@ -40,9 +40,10 @@ from sandrun.pool.offer import describe_together
 from sandrun.pool.referee import Referee
 from sandrun.service.confinement import set_resource_limits
 from sandrun.service.directories import is_in_memory
-from sandrun.service.groundwork import run_loop, settle_memory
+from sandrun.service.groundwork import run_loop
 from sandrun.service.journal import start_journal
 from sandrun.service.listener import Listener
+from sandrun.service.memory import settle_memory
 from sandrun.storage.database import Database
 from sandrun.storage.spool import Spool
 
@@ -121,7 +122,7 @@ async def _serve(
         with trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT, signal.SIGHUP) as signals:
             desk.members.set_listings(read_listings(workers))
             await nursery.start(listener.serve, create_app(front, GATEWAY_ROUTES))
-            settle_memory()
+            settle_memory(nursery)
             log.info(
                 "version %s serves on %s as gateway %s", __version__, listener.url, key.worker_id
             )

@@ -1,6 +1,5 @@
 """What it takes to run anything: sandboxes that work, and packages for them."""
 
-import gc
 from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass
 
@@ -45,12 +44,6 @@ async def lay_groundwork(
     cache = Cache(given.images, launcher, templates, settings.cache_mb, clock)
     provider = Provider(nursery, settings, catalogue, cache, Builder(supply, sources))
     return Groundwork(clock, launcher, supply, provider)
-
-
-def settle_memory() -> None:
-    """A collection would otherwise pause for all that was imported, and several times a request."""
-    gc.freeze()
-    gc.set_threshold(10_000)
 
 
 def run_loop(main: Callable[[], Awaitable[None]]) -> None:

@@ -13,9 +13,10 @@ from sandrun.sandbox.client import LauncherClient
 from sandrun.service.assembly import build_services
 from sandrun.service.confinement import confine
 from sandrun.service.directories import Places
-from sandrun.service.groundwork import lay_groundwork, run_loop, settle_memory
+from sandrun.service.groundwork import lay_groundwork, run_loop
 from sandrun.service.keyring import Keyring
 from sandrun.service.listener import Listener
+from sandrun.service.memory import settle_memory
 from sandrun.service.notices import heartbeat_seconds
 from sandrun.service.supervisor import Inheritance
 
@@ -40,7 +41,7 @@ async def _serve(given: Inheritance, places: Places, keyring: Keyring, listener:
             ground = await lay_groundwork(nursery, given, keyring.sources)
             services, parts = await build_services(nursery, given, ground, places, keyring)
             await nursery.start(listener.serve, create_app(services))
-            settle_memory()
+            settle_memory(nursery)
             await ground.launcher.report("ready")
             nursery.start_soon(_beat, ground.launcher)
             started = "version %s serves on %s as worker %s"

@@ -52,7 +52,7 @@ def holdings(service):
     }
 
 
-def at_rest(service, like=None):
+def at_rest(service, quiet_seconds, like=None):
     """Returns the holdings once they are steady, and the memory in MB."""
 
     def steady():
@@ -65,6 +65,7 @@ def at_rest(service, like=None):
     service.http = service.client()
     with suppress(AssertionError):  # the caller's comparison says more
         until(lambda: (now := steady()) and like in (None, now))
+    time.sleep(quiet_seconds)
     processes = [psutil.Process(service.process.pid), *service.descendants()]
     return until(steady), sum(each.memory_full_info().pss for each in processes) / 2**20
 
@@ -143,9 +144,9 @@ def run_jobs(service, jobs, followers, seed):
     return endings
 
 
-def soak(service, jobs, followers, seed):
+def soak(service, jobs, followers, seed, quiet_seconds=0):
     """Returns the endings, and the holdings and memory before and after."""
     run_jobs(service, min(jobs, 2000) // 2, followers, f"{seed} to warm up")
-    before = at_rest(service)
+    before = at_rest(service, quiet_seconds)
     endings = run_jobs(service, jobs, followers, seed)
-    return endings, before, at_rest(service, like=before[0])
+    return endings, before, at_rest(service, quiet_seconds, like=before[0])
