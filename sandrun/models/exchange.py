@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
+from typing import Any, TypeVar
 
 import msgspec
 import trio
@@ -10,10 +10,11 @@ import trio
 from sandrun.errors import BadRequestError, SandrunError, UnreachableError
 from sandrun.models import link
 from sandrun.models.backend import Backend, Slot
-from sandrun.models.requests import Asked, Generation, Object, for_backend
+from sandrun.models.requests import Asked, Chat, Completion, Generation, Object, for_backend
 from sandrun.models.usage import Count
 
 Emit = Callable[[list[Object]], None]
+T = TypeVar("T")
 
 # Waking for every token would take a core away from llama.cpp each time, and stall its threads.
 _PACE_SECONDS = 0.04
@@ -81,7 +82,7 @@ class Exchange:
                 else:
                     emit([self._read(await line.whole())])
             except trio.Cancelled:
-                await self._count_what_was_done()  # before hanging up, which frees the slot
+                await self._count_what_was_done(asked)  # before hanging up, which frees the slot
                 raise
         self._slot.owner = self._owner
 
@@ -116,17 +117,33 @@ class Exchange:
                 await trio.sleep(_PACE_SECONDS)
         raise link.lost()
 
-    async def _count_what_was_done(self) -> None:
+    async def _count_what_was_done(self, asked: Asked) -> None:
         with trio.move_on_after(5, shield=True), suppress(UnreachableError, msgspec.DecodeError):
-            async with self._backend.connect() as line:
-                await line.send("/slots")
-                slots = msgspec.json.decode(await line.whole(), type=list[Object])
-            for slot in slots:
+            for slot in await self._ask("/slots", None, list[Object]):
                 if slot.get("id") == self._slot.number and slot.get("is_processing"):
-                    prompt = _number(slot, "n_prompt_tokens_cache") + _number(
+                    told = self.count.input_tokens
+                    read = _number(slot, "n_prompt_tokens_cache") + _number(
                         slot, "n_prompt_tokens_processed"
                     )
-                    self.count = Count(
-                        max(self.count.input_tokens, prompt),
-                        max(self.count.output_tokens, _number(slot, "next_token", 0, "n_decoded")),
+                    made = max(
+                        self.count.output_tokens, _number(slot, "next_token", 0, "n_decoded")
                     )
+                    self.count = Count(told or read, made)
+                    # The slots of some builds, such as 9222, say nothing of the prompt.
+                    if not told and isinstance(asked, Chat | Completion):
+                        self.count = Count(max(read, await self._prompt_length(asked)), made)
+                    return
+
+    async def _prompt_length(self, asked: Chat | Completion) -> int:
+        if isinstance(asked, Chat):
+            prompt = (await self._ask("/apply-template", for_backend(asked), Object)).get("prompt")
+        else:
+            prompt = asked.prompt
+        body = msgspec.json.encode({"content": prompt, "add_special": True})
+        tokens = (await self._ask("/tokenize", body, Object)).get("tokens")
+        return len(tokens) if isinstance(tokens, list) else 0
+
+    async def _ask(self, path: str, body: bytes | None, answer: type[T]) -> T:
+        async with self._backend.connect() as line:
+            await line.send(path, body)
+            return msgspec.json.decode(await line.whole(), type=answer)

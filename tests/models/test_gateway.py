@@ -166,11 +166,11 @@ def test_plain_route_answers_with_the_text(host):
     )
 
 
-def request_by_hand(host, token, **fields):
+def request_by_hand(host, token, path="/v1/completions", **fields):
     """Returns its connection, to be closed."""
     body = json.dumps(ENDLESS | {"model": "gpt"} | fields)
     line = socket.create_connection(("127.0.0.1", host.service.http.base_url.port))
-    head = f"POST /v1/completions HTTP/1.1\r\nHost: x\r\nAuthorization: Bearer {token}\r\n"
+    head = f"POST {path} HTTP/1.1\r\nHost: x\r\nAuthorization: Bearer {token}\r\n"
     line.sendall(f"{head}Content-Length: {len(body)}\r\n\r\n{body}".encode())
     return line
 
@@ -183,14 +183,16 @@ def test_leaving_a_stream_cancels_it_and_what_was_made_is_counted(host):
     assert host.complete().status_code == 200
 
 
-def test_leaving_a_whole_answer_is_counted_too(host):
-    host.complete()
-    [process], who = host.processes(), bearer(token := caller(7))
+@pytest.mark.parametrize(("number", "path"), [(7, "/v1/completions"), (70, "/v1/chat/completions")])
+def test_leaving_a_whole_answer_is_counted_too(host, number, path):
+    fields = ENDLESS | {"model": "gpt", "messages": HELLO, "max_tokens": 1}
+    usage = host.service.http.post(path, json=fields, headers=ADMIN).json()["usage"]
+    [process], who = host.processes(), bearer(token := caller(number))
     before = process.cpu_times().user
-    with request_by_hand(host, token):
+    with request_by_hand(host, token, path, messages=HELLO):
         until(lambda: process.cpu_times().user > before + 0.5)
     _, taken, made = until(lambda: host.usage(who)[0] and host.usage(who))
-    assert (taken, 1 <= made < 1000) == (5, True)
+    assert (taken, 1 <= made < 1000) == (usage["prompt_tokens"], True)
 
 
 def test_leaving_the_queue_costs_nothing(host):
